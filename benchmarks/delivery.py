@@ -28,10 +28,10 @@ import zmq
 
 from opmd.core.address import Address
 from opmd.drivers.simulator import Simulation, SimulatorSettings
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.recipe import Recipe
-from opmd.formats.calibration import save_calibration
-from opmd.formats.events import read_events
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.chain.spec import ChainSpec
+from opmd.formats.store.calibration import save_calibration
+from opmd.formats.tables.events import read_events
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.commands import OPMD, opmd, wait_for
@@ -54,7 +54,7 @@ def room(rig: str) -> Path:
     simulation = Simulation(SimulatorSettings(rig=rig).empty_room())
     data = simulation.next(round(30 * simulation.rate)).data
     path = Path(SCRATCH.name, f"{rig.replace(':', '-')}.npz")
-    save_calibration(path, calibrate(Recipe(simulation.layout, simulation.rate), data))
+    save_calibration(path, fit_calibration(ChainSpec(simulation.layout, simulation.rate), data))
     return path
 
 

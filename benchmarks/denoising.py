@@ -24,12 +24,12 @@ from scoring import Figure, Trial, run
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
-from opmd.daemon.config import Config, load_config
-from opmd.daemon.offline import Offline
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
+from opmd.dsp.framework.stage import Stream
 from opmd.dsp.health import Inspector
-from opmd.dsp.stage import Stream
+from opmd.pipeline.config.schema import Config, load_config
+from opmd.pipeline.runner import Runner
 
 
 @dataclass(frozen=True)
@@ -156,11 +156,9 @@ def passing_line(bench: Bench) -> Iterator[Figure]:
         end, rig="card32", lines={"hz": hz, "start_s": start, "stop_s": stop}
     ):
         rate, rows = trial.rate, trial.primaries
-        offline = Offline(
-            bench.config, trial.layout, rate, "clean", trial.calibration(bench.config)
-        )
-        held = _follow_component(offline, hz)
-        left = (run(offline, trial.parts.data) - trial.filtered(trial.parts.brain))[rows]
+        runner = Runner(bench.config, trial.layout, rate, "clean", trial.calibration(bench.config))
+        held = _follow_component(runner, hz)
+        left = (run(runner, trial.parts.data) - trial.filtered(trial.parts.brain))[rows]
         tenth = slice(round((start + 9) * rate), round((start + 10) * rate))
         raw = trial.filtered(trial.parts.data)[rows, tenth]
         factor = metrics.line_shielding(raw, left[:, tenth], rate, (hz - 1, hz + 1))
@@ -176,15 +174,15 @@ def passing_line(bench: Bench) -> Iterator[Figure]:
     yield Figure("card32, changing models: largest step left, over the median", clicks, 2.5)
 
 
-def _follow_component(offline: Offline, hz: float) -> dict[int, bool]:
+def _follow_component(runner: Runner, hz: float) -> dict[int, bool]:
     """Fills as the run goes on: for each model's sample, whether it removes anything at `hz`."""
     held: dict[int, bool] = {}
 
     def note(change: Any) -> None:
-        live = (part for part in offline.chain.removing() if part["origin"] == "live")
+        live = (part for part in runner.chain.components() if part["origin"] == "live")
         held[change.sample] = any(part["low_hz"] - 1 <= hz <= part["high_hz"] + 1 for part in live)
 
-    offline.on_change = note
+    runner.on_change = note
     return held
 
 

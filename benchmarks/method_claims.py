@@ -12,16 +12,16 @@ import numpy as np
 from scoring import Cleaner, Figure, Trial, pipeline
 
 from opmd.core.block import Array, Block
+from opmd.core.changes import Calibration
 from opmd.core.errors import ConfigError
-from opmd.core.learnt import Calibration
-from opmd.daemon.config import load_config, recipe_for
-from opmd.daemon.offline import Offline
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.chain import Chain
-from opmd.formats.mne_info import to_info
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.chain.chain import Chain
+from opmd.formats.mne.info import to_info
 from opmd.formats.readers import open_recording
+from opmd.pipeline.config.schema import chain_spec_for, load_config
+from opmd.pipeline.runner import Runner
 
 Claim = Callable[[range, float], Iterator[Figure]]
 _SHIFTS = 3
@@ -37,7 +37,7 @@ def chain(
 ) -> tuple[Cleaner, float]:
     """The pipeline with these settings, and its delay in seconds."""
     config = load_config(stages=stages, sets=options.split())
-    delay = Chain(recipe_for(config, trial.layout, trial.rate), stream, calibration).delay
+    delay = Chain(chain_spec_for(config, trial.layout, trial.rate), stream, calibration).delay
     return pipeline(config, trial.layout, trial.rate, calibration, stream), delay / trial.rate
 
 
@@ -117,11 +117,11 @@ def real(rooms: range, seconds: float) -> Iterator[Figure]:
     def cleaned(name: str, stages: str, option: str) -> tuple[Any, Array, Array]:
         with open_recording(Path(folder, name)) as recording:
             data = recording.read(recording.first, recording.samples)
-        recipe = recipe_for(
+        spec = chain_spec_for(
             load_config(None, stages, option.split()), recording.layout, recording.rate
         )
-        learnt = calibrate(recipe, data[:, : data.shape[1] // 2])
-        return recording, data, Chain(recipe, "clean", learnt).process(Block(data, 0))[0].data
+        learnt = fit_calibration(spec, data[:, : data.shape[1] // 2])
+        return recording, data, Chain(spec, "clean", learnt).process(Block(data, 0))[0].data
 
     recording, _, ours = cleaned("fil-hfc/hfc1_meg.bin", "hfc", "hfc.order=2")
     theirs = loadmat(Path(folder, "fil-hfc/hfc2.mat"), simplify_cells=True)["data"]
@@ -147,7 +147,9 @@ def gradiometer(rooms: range, seconds: float) -> Iterator[Figure]:
 
     def shifts(trial: Trial) -> dict[str, float]:
         options = f"gradiometer.shifts={_SHIFTS}"
-        same = calibrate(recipe_for(load_config(), trial.layout, trial.rate), trial.parts.data)
+        same = fit_calibration(
+            chain_spec_for(load_config(), trial.layout, trial.rate), trial.parts.data
+        )
         theirs, found = trial.score(time_shift_regression(trial)), {}
         for name, learnt in (("the same data", same), ("the empty room", trial.calibration())):
             ours = trial.score(chain(trial, "filter,gradiometer", options, learnt)[0])
@@ -226,8 +228,8 @@ def physio(rooms: range, seconds: float) -> Iterator[Figure]:
 
     def measure(trial: Trial, method: str) -> dict[str, float]:
         config = load_config(stages="filter,physio", sets=[f"physio.method={method}"])
-        offline = Offline(config, trial.layout, trial.rate)
-        for _ in offline.run([Block(trial.parts.data, 0)]):
+        runner = Runner(config, trial.layout, trial.rate)
+        for _ in runner.run([Block(trial.parts.data, 0)]):
             pass
         rows, samples = trial.primaries, round(10 * trial.rate)
 
@@ -241,7 +243,7 @@ def physio(rooms: range, seconds: float) -> Iterator[Figure]:
         lags = np.arange(round(0.05 * trial.rate), round(0.2 * trial.rate))
         evoked = trial.parts.brain[:, onsets[:, None] + lags].mean(axis=1)
         parts = {"heart": heart, "blinks": trial.parts.interference[:, :samples] - eyeless}
-        stage = offline.chain.stages[-1]
+        stage = runner.chain.stages[-1]
         return {
             name: 20 * np.log10(norm(part[rows]) / norm(stage.response(10, part)[rows]))
             for name, part in parts.items()

@@ -20,8 +20,8 @@ from scoring import Cleaner, Figure, Trial
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array
+from opmd.core.changes import Calibration
 from opmd.core.errors import ConfigError
-from opmd.core.learnt import Calibration
 from opmd.drivers.simulator import SimulatorSettings
 from opmd.dsp import metrics
 

@@ -7,7 +7,7 @@ import numpy as np
 from scoring import Cleaner, Trial
 
 from opmd.core.block import Array
-from opmd.formats.mne_info import to_info
+from opmd.formats.mne.info import to_info
 
 _MOST_SSP = 24
 

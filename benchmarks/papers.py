@@ -19,13 +19,13 @@ from scoring import Figure, Trial
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
-from opmd.daemon.clean_file import clean_file
-from opmd.daemon.config import load_config
-from opmd.daemon.forward import chain_forward
 from opmd.drivers.simulator import SimulatorSettings
 from opmd.drivers.simulator.brain import PHANTOM_HZ
-from opmd.formats.calibration import save_calibration
+from opmd.formats.store.calibration import save_calibration
 from opmd.formats.writers import open_writer
+from opmd.offline.cleaning import clean_file
+from opmd.offline.forward import chain_forward
+from opmd.pipeline.config.schema import load_config
 
 BAND_HZ = (3.0, 100.0)
 GRID_M = 0.003

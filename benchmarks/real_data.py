@@ -14,13 +14,13 @@ from scoring import Cleaner, Figure, pipeline
 
 from opmd.core.block import Array
 from opmd.core.layout import Layout
-from opmd.daemon.config import Config, load_config, recipe_for
 from opmd.dsp import metrics
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.filter import FilterSettings, filter_fields
-from opmd.formats.mne_info import from_info
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.stages.filter import FilterSettings, filter_fields
+from opmd.formats.mne.info import from_info
 from opmd.formats.readers import open_recording
 from opmd.formats.recording import ReadOptions
+from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
 
 _RATE = 1000.0
 # second.csv breaks at 0.68 s: the mains' phase jumps, as when a logger drops samples. No steady
@@ -95,4 +95,6 @@ def squid_references(folder: Path) -> Iterator[Figure]:
 
 
 def _calibrated(config: Config, layout: Layout, rate: float, room: Array) -> Cleaner:
-    return pipeline(config, layout, rate, calibrate(recipe_for(config, layout, rate), room))
+    return pipeline(
+        config, layout, rate, fit_calibration(chain_spec_for(config, layout, rate), room)
+    )

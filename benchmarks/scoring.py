@@ -8,15 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from opmd.core.block import Array, Block
+from opmd.core.changes import Calibration
 from opmd.core.layout import Layout
-from opmd.core.learnt import Calibration
-from opmd.daemon.config import Config, load_config, recipe_for
-from opmd.daemon.offline import Offline
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.filter import FilterSettings, filter_fields
-from opmd.dsp.stage import Stream
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.framework.stage import Stream
+from opmd.dsp.stages.filter import FilterSettings, filter_fields
+from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
+from opmd.pipeline.runner import Runner
 
 Cleaner = Callable[[Array], Array]
 """From raw (channels, samples) to cleaned, the default `filter` stage included."""
@@ -66,7 +66,9 @@ class Trial:
         return data[self.primaries, self.settled :]
 
     def calibration(self, config: Config | None = None) -> Calibration:
-        return calibrate(recipe_for(config or load_config(), self.layout, self.rate), self.empty)
+        return fit_calibration(
+            chain_spec_for(config or load_config(), self.layout, self.rate), self.empty
+        )
 
     def pipeline(
         self, config: Config | None = None, stream: Stream = "clean", calibrated: bool = True
@@ -90,11 +92,11 @@ def pipeline(
     calibration: Calibration | None,
     stream: Stream = "clean",
 ) -> Cleaner:
-    return lambda data: run(Offline(config, layout, rate, stream, calibration), data)
+    return lambda data: run(Runner(config, layout, rate, stream, calibration), data)
 
 
-def run(offline: Offline, data: Array) -> Array:
-    return np.hstack([block.data for block in offline.run([Block(data, 0)])])
+def run(runner: Runner, data: Array) -> Array:
+    return np.hstack([block.data for block in runner.run([Block(data, 0)])])
 
 
 @dataclass(frozen=True)

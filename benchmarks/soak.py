@@ -29,8 +29,8 @@ import zmq
 from opmd.clients import Control, DaemonTimeout, Subscriber
 from opmd.core.block import Array, Block
 from opmd.core.keys import update_folder
-from opmd.formats.events import read_events
-from opmd.formats.spans import bad_spans, gaps
+from opmd.core.spans import bad_spans, gaps
+from opmd.formats.tables.events import read_events
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.commands import OPMD, opmd, wait_for
@@ -151,11 +151,11 @@ def restart(folder: Path, seconds: float) -> Verdict:
         raw, live = (folder / f"{run}_{stream}_meg.bin" for stream in ("raw", "clean"))
         again = folder / f"again-{run}_meg.bin"
         opmd("clean", raw, "-o", again, "--follow")
-        streamed, offline = load(live), load(again)
+        streamed, runner = load(live), load(again)
         # What a killed daemon had not cleaned yet is a gap at the end.
         lost = gaps(read_events(folder / f"{run}_events.tsv"))
         real = lost[0][0] if lost else streamed.stop
-        equal = np.array_equal(streamed.data[:, :real], offline.data[:, :real])
+        equal = np.array_equal(streamed.data[:, :real], runner.data[:, :real])
         passed &= equal and streamed.first == 0 and (run == "run-01" or not lost)
         figures.append(f"{run}: {real} of {streamed.stop} samples cleaned, repeated: {equal}")
     return Verdict(bool(passed), "; ".join(figures))

@@ -24,11 +24,11 @@ from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
 from opmd.drivers.simulator import Simulation, SimulatorSettings
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.chain import Chain
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.chain.chain import Chain
+from opmd.dsp.chain.learning import ChainLearner
+from opmd.dsp.chain.spec import ChainSpec
 from opmd.dsp.health import HealthSettings, Inspector
-from opmd.dsp.learning import Learning
-from opmd.dsp.recipe import Recipe
 
 BLOCK = 10
 BOUNDS = {("ezmsg", 192): (1.5, 1.0), ("ezmsg", 1024): (0.5, 0.25), ("mne-lsl", 192): (0.5, 0.3)}
@@ -56,19 +56,19 @@ class Rig:
         rig = {32: "card32", 90: "wholehead"}.get(channels, f"dual:{channels // 2}")
         settings = SimulatorSettings(rig=rig, lines=[17, 41])
         simulation = Simulation(settings)
-        self.recipe = Recipe(simulation.layout, simulation.rate)
+        self.spec = ChainSpec(simulation.layout, simulation.rate)
         empty = Simulation(settings.empty_room())
         room = np.hstack([empty.next(1000).data for _ in range(30)])
-        self.calibration = calibrate(self.recipe, room)
+        self.calibration = fit_calibration(self.spec, room)
         self.data = np.hstack([simulation.next(1000).data.astype(np.float32) for _ in range(30)])
-        self.fast = Chain(self.recipe, "fast", self.calibration)
+        self.fast = Chain(self.spec, "fast", self.calibration)
         self.inspector = Inspector(HealthSettings(), simulation.layout, simulation.rate)
 
     def lanes(self) -> tuple[float, float, float]:
         """The share of a core that `clean` and the learner take, and the MB that they hold."""
         tracemalloc.start()
-        clean = Chain(self.recipe, "clean", self.calibration)
-        learning = Learning(self.recipe, "fast", self.calibration)
+        clean = Chain(self.spec, "clean", self.calibration)
+        learning = ChainLearner(self.spec, "fast", self.calibration)
         held = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         spent = np.zeros(2)
@@ -82,7 +82,7 @@ class Rig:
             for model in models:
                 clean.schedule(model)
                 self.fast.schedule(model)
-        windowed, learner = spent * self.recipe.rate / self.data.shape[1]
+        windowed, learner = spent * self.spec.rate / self.data.shape[1]
         return windowed, learner, held / 1e6
 
     def ours(self, rows: Array, first: int) -> Callable[[], object]:

@@ -16,19 +16,19 @@ from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
 from opmd.core.events import Event
-from opmd.daemon.tune import OPTIONS, candidates, find_trials, tune
 from opmd.drivers.simulator import Simulation, SimulatorSettings
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.chain import Chain
-from opmd.dsp.filter import FilterSettings, filter_fields
-from opmd.dsp.head import lead_field
-from opmd.dsp.recipe import Recipe
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.chain.chain import Chain
+from opmd.dsp.chain.spec import ChainSpec
+from opmd.dsp.geometry.head import lead_field
+from opmd.dsp.stages.filter import FilterSettings, filter_fields
 from opmd.dsp.tuning import TuneSettings
+from opmd.offline.tune.search import OPTIONS, candidates, find_trials, tune
 
 SETTINGS = TuneSettings(window_s=(0, 0.5), band_hz=(9, 11), baseline_s=(-0.2, 0))
 
 
-def evoked_run(room: int, trials: int) -> tuple[Recipe, Block, Array, Array]:
+def evoked_run(room: int, trials: int) -> tuple[ChainSpec, Block, Array, Array]:
     """The recipe, the evoked data, the dipole's part of it, and an empty room."""
     settings = SimulatorSettings(rig="dual:31", scene="empty", room=room)
     simulation = Simulation(settings)
@@ -49,7 +49,7 @@ def evoked_run(room: int, trials: int) -> tuple[Recipe, Block, Array, Array]:
     onsets = range(2 * rate, (trials + 2) * rate, rate)
     events = tuple(Event(at, "trigger", {"channel": "TRIG", "code": 1}) for at in onsets)
     raw = Block(noise(simulation, trials + 3) + brain, 0, events=events)
-    return Recipe(layout, rate), raw, brain, noise(Simulation(settings.empty_room()), 60)
+    return ChainSpec(layout, rate), raw, brain, noise(Simulation(settings.empty_room()), 60)
 
 
 def average(data: Array, onsets: Array, rate: float) -> Array:
@@ -66,15 +66,15 @@ def main() -> int:
     asked = parser.parse_args()
     excess: dict[str, list[float]] = {method: [] for method in asked.methods}
     for room in range(asked.rooms):
-        recipe, raw, brain, empty = evoked_run(room, asked.trials)
-        calibration, trials = calibrate(recipe, empty), find_trials(recipe, raw, SETTINGS)
-        brain = filter_fields(FilterSettings(), recipe.rate, brain)
-        truth = average(brain, trials.onsets, recipe.rate)
-        for tuning in tune(recipe, calibration, trials, SETTINGS, asked.methods):
+        spec, raw, brain, empty = evoked_run(room, asked.trials)
+        calibration, trials = fit_calibration(spec, empty), find_trials(spec, raw, SETTINGS)
+        brain = filter_fields(FilterSettings(), spec.rate, brain)
+        truth = average(brain, trials.onsets, spec.rate)
+        for tuning in tune(spec, calibration, trials, SETTINGS, asked.methods):
             errors = {}
-            for value, candidate in candidates(recipe, tuning.method, len(brain), None).items():
+            for value, candidate in candidates(spec, tuning.method, len(brain), None).items():
                 cleaned = trials.cleaned(Chain(candidate, "clean", calibration))
-                errors[value] = np.abs(average(cleaned, trials.onsets, recipe.rate) - truth).mean()
+                errors[value] = np.abs(average(cleaned, trials.onsets, spec.rate) - truth).mean()
             chosen, best = tuning.choice, min(errors, key=errors.__getitem__)
             excess[tuning.method].append(100 * (errors[chosen] / errors[best] - 1))
             print(

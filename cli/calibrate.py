@@ -41,9 +41,9 @@ def calibrate(
     overwrite: Overwrite = False,
 ) -> None:
     """Learn the empty room, from a recording or on the running daemon, which then uses it."""
-    from ..daemon.summary import describe_calibration
-    from ..formats.calibration import calibration_to_bytes
-    from ..formats.output import staged
+    from ..formats.store.calibration import calibration_to_bytes
+    from ..formats.store.output import staged
+    from ..pipeline.describe import describe_calibration
     from .progress import progress_bar
 
     reading = {"rate": rate, "unit": unit, "layout": layout, "references": references}
@@ -51,13 +51,13 @@ def calibrate(
         raise BadParameter("--rate, --unit, --layout and --references go with a RECORDING.")
     chain = None
     if recording or config or stages is not None or sets:
-        from ..daemon.config import load_config
+        from ..pipeline.config.schema import load_config
 
         chain = load_config(config, stages, sets, {"address": address})
     with staged(output, overwrite) as draft, progress_bar("Learning the empty room") as progress:
         if recording and chain:
-            from ..daemon.calibrate_file import calibrate_file
-            from ..daemon.config import read_options
+            from ..offline.calibration import calibrate_file
+            from ..pipeline.config.schema import read_options
 
             options = read_options(sets, **reading)
             calibration = calibrate_file(recording, chain, options, seconds, progress)

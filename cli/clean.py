@@ -45,8 +45,8 @@ def clean(
     overwrite: Overwrite = False,
 ) -> None:
     """Clean a recording with the daemon's own pipeline."""
-    from ..daemon.clean_file import clean_file, followed_run
-    from ..daemon.config import load_config, read_options
+    from ..offline.cleaning import clean_file, followed_run
+    from ..pipeline.config.schema import load_config, read_options
     from .progress import progress_bar
 
     run = followed_run(recording) if follow else None

@@ -11,8 +11,8 @@ from typer import Argument, Option
 from .options import ConfigFile, LayoutFile, Overwrite, Rate, References, Sets, Unit
 
 if TYPE_CHECKING:
-    from ..daemon.config import Config
     from ..formats.recording import ReadOptions, Recording
+    from ..pipeline.config.schema import Config
 
 log = logging.getLogger(__name__)
 
@@ -75,10 +75,10 @@ def export(
 ) -> None:
     """Convert recordings to FIF, FIL or BIDS, with geometry, bad channels and events."""
     from ..core.errors import ConfigError
-    from ..daemon.config import load_config, read_options
-    from ..daemon.forward import chain_projectors
-    from ..formats.bids import Labels, open_dataset
+    from ..formats.bids.dataset import Labels, open_dataset
     from ..formats.export import export_file
+    from ..offline.forward import chain_projectors
+    from ..pipeline.config.schema import load_config, read_options
     from .progress import progress_bar
 
     settings = load_config(config, sets=sets)
@@ -109,12 +109,12 @@ def export(
 
 def _open(path: Path, options: "ReadOptions", config: "Config") -> "Recording":
     """The recording, with the fiducials, the transform and the mains frequency configured."""
-    from ..daemon.config import recipe_for
     from ..dsp.plausibility import warn_if_implausible
     from ..formats.readers import open_recording
+    from ..pipeline.config.schema import chain_spec_for
 
     recording = open_recording(path, options)
-    recording.layout = recipe_for(config, recording.layout, recording.rate).layout
+    recording.layout = chain_spec_for(config, recording.layout, recording.rate).layout
     recording.line_hz = config.line_hz or recording.line_hz
     warn_if_implausible(recording)
     return recording

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .options import DEFAULT_ADDRESS, Address, ConfigFile, Key
+from .options import DEFAULT_ADDRESS, ConfigFile, DaemonAddress, Key
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Names = Annotated[
@@ -38,7 +38,7 @@ def devices(
 
     settings = NiSettings.on_server(server)
     if config and not server:
-        from ..daemon.config import load_config
+        from ..pipeline.config.schema import load_config
 
         settings = load_config(config).ni
     show_devices(settings, as_json)
@@ -70,7 +70,7 @@ def _reach(
 
     settings, gains = QuspinSettings(), {}
     if config:
-        from ..daemon.config import load_config
+        from ..pipeline.config.schema import load_config
 
         loaded = load_config(config)
         settings, gains = loaded.quspin, loaded.ni.gains
@@ -86,7 +86,7 @@ def _add_action(action: str, summary: str, modes: str | None = None) -> None:
         timeout: Timeout = None,
         unverified: Unverified = False,
         as_json: AsJson = False,
-        address: Address = DEFAULT_ADDRESS,
+        address: DaemonAddress = DEFAULT_ADDRESS,
         key: Key = None,
     ) -> None:
         with_mode("", sensor, config, port, timeout, unverified, as_json, address, key)
@@ -99,7 +99,7 @@ def _add_action(action: str, summary: str, modes: str | None = None) -> None:
         timeout: Timeout = None,
         unverified: Unverified = False,
         as_json: AsJson = False,
-        address: Address = DEFAULT_ADDRESS,
+        address: DaemonAddress = DEFAULT_ADDRESS,
         key: Key = None,
     ) -> None:
         from ..drivers.quspin.order import parse_order

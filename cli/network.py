@@ -5,7 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .options import DEFAULT_ADDRESS, Address, Key
+from ..core.address import Address
+from .options import DEFAULT_ADDRESS, DaemonAddress, Key
 
 
 def keys(
@@ -34,7 +35,7 @@ def keys(
 
 
 def relay(
-    address: Address = DEFAULT_ADDRESS,
+    address: DaemonAddress = DEFAULT_ADDRESS,
     key: Key = None,
     listen: Annotated[
         str, Option("--listen", metavar="HOST:PORT", help="Where the relay's clients connect.")
@@ -49,7 +50,6 @@ def relay(
     """Fan a daemon's streams out to more clients, control and fetch included."""
     from ..clients import Control
     from ..clients import relay as relaying
-    from ..core.address import Address
     from ..core.signals import stop_on_signals
 
     with Control(address, key) as upstream, stop_on_signals() as stop:

@@ -7,7 +7,7 @@ from typer import Option
 
 DEFAULT_ADDRESS = "127.0.0.1:5570"
 
-Address = Annotated[
+DaemonAddress = Annotated[
     str, Option("--address", envvar="OPMD_ADDRESS", metavar="HOST:PORT", help="The daemon.")
 ]
 Key = Annotated[

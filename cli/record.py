@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import DEFAULT_ADDRESS, Address, Key
+from .options import DEFAULT_ADDRESS, DaemonAddress, Key
 
 
 def record(
@@ -36,7 +36,7 @@ def record(
     name: Annotated[
         str | None, Option("--name", help="How the status lists it. [default: HOST:PID]")
     ] = None,
-    address: Address = DEFAULT_ADDRESS,
+    address: DaemonAddress = DEFAULT_ADDRESS,
     key: Key = None,
 ) -> None:
     """Record streams in the FIL layout, with their events, calibration and models."""
@@ -48,7 +48,7 @@ def record(
         from ..clients import Control, recorder
         from .progress import progress_bar
 
-        plan = recorder.Plan(
+        plan = recorder.RecordingPlan(
             output,
             tuple(stream or ("raw", "clean")),
             seconds,

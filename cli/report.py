@@ -27,8 +27,8 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Assess a recording, or a raw and cleaned pair, in one HTML page."""
-    from ..clients.report import write_report
     from ..formats.recording import ReadOptions
+    from ..offline.report import write_report
     from .progress import progress_bar
 
     options = ReadOptions.given(rate=rate, unit=unit, layout=layout, references=references)

@@ -43,9 +43,9 @@ def serve(
     if simulate is not None and replay is not None:
         raise BadParameter("--simulate and --replay are two sources. Choose one.")
 
-    from ..daemon.config import load_config
     from ..daemon.service import serve as run
     from ..daemon.systemd import log_to_journal
+    from ..pipeline.config.schema import load_config
 
     log_to_journal()
     reading = {"rate": rate, "unit": unit, "layout": layout, "references": references}

@@ -19,8 +19,8 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented configuration, for the hardware that is found or else the simulator."""
-    from ..daemon.reference import first_config
-    from ..formats.output import staged
+    from ..formats.store.output import staged
+    from ..pipeline.config.template import first_config
 
     path = output or path
     if path == Path("-"):
@@ -39,7 +39,7 @@ def check(
 ) -> None:
     """Validate a configuration, and print each stream's chain and delay. No device is touched."""
     from ..daemon.check import check_config
-    from ..daemon.config import load_config
+    from ..pipeline.config.schema import load_config
 
     lines = list(check_config(load_config(config, stages, sets, {"calibration": calibration})))
     print(*lines, "The configuration is valid.", sep="\n")

@@ -23,8 +23,8 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a simulated recording, and beside it its brain signal, interference and noise."""
-    from ..daemon.config import load_config
     from ..drivers.simulator.files import write_simulation
+    from ..pipeline.config.schema import load_config
     from .progress import progress_bar
 
     chosen = {"rig": rig, "scene": scene, "room": room, "seed": seed}

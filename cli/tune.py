@@ -70,10 +70,9 @@ def tune(
     overwrite: Overwrite = False,
 ) -> None:
     """Choose the rank of ssp and s3p, and fsssc.gamma, from an evoked response."""
-    from ..daemon import tune as tuning
-    from ..daemon import tune_files as files
-    from ..daemon.config import load_config, read_options, recipe_for
-    from ..formats.output import refuse_existing, staged
+    from ..formats.store.output import refuse_existing, staged
+    from ..offline.tune import files, search
+    from ..pipeline.config.schema import chain_spec_for, load_config, read_options
     from .progress import progress_bar
 
     if output.suffix != ".toml":
@@ -91,7 +90,7 @@ def tune(
         standard_errors=standard_errors,
     )
     options = read_options(sets, rate=rate, unit=unit, layout=layout, references=references)
-    methods = tuning.methods_of(method, chain.stages)
+    methods = search.methods_of(method, chain.stages)
     with staged(output, overwrite) as draft, progress_bar("Tuning") as progress:
         if recording:
             channels, hz, raw, in_force = (
@@ -102,10 +101,10 @@ def tune(
             from ..clients.recent import recent_raw
 
             channels, hz, raw, in_force = recent_raw(address or chain.address, key, seconds)
-        recipe = recipe_for(chain, channels, hz)
-        trials = tuning.find_trials(recipe, raw, settings, trigger, code or ())
+        spec = chain_spec_for(chain, channels, hz)
+        trials = search.find_trials(spec, raw, settings, trigger, code or ())
         room = files.calibration_for(empty, chain, options, methods, max_rank, in_force)
-        results = tuning.tune(recipe, room, trials, settings, methods, max_rank, progress)
+        results = search.tune(spec, room, trials, settings, methods, max_rank, progress)
         files.write_choice(draft, chain, results)
         files.plot_curves(draft.with_suffix(".png"), results)
     for result in results:

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..core.changes import Calibration
 from ..core.errors import ConfigError, OpmdError
-from ..core.learnt import Calibration
-from ..formats.calibration import calibration_from_bytes
+from ..formats.store.calibration import calibration_from_bytes
 from .control import POLL_S, Control
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ import numpy as np
 from ..core import wire
 from ..core.block import Block
 from ..core.errors import ConfigError, OpmdError
-from ..core.events import HELD_REASONS, Event
+from ..core.events import FORCED_REASONS, Event
 from ..core.layout import Layout
 from .control import Control, DaemonTimeout, Refused
 
@@ -120,7 +120,9 @@ class History:
         for event in [event for event in changes if event.sample < sample]:
             steps.append((event.fields["channel"], event.fields["reason"], event.fields["bad"]))
         # A channel has each hold, and one finding of the inspector, independently.
-        causes = {(name, why in HELD_REASONS and why): (name, why, bad) for name, why, bad in steps}
+        causes = {
+            (name, why in FORCED_REASONS and why): (name, why, bad) for name, why, bad in steps
+        }
         return [
             Event(sample, "channel", {"channel": name, "bad": True, "reason": why})
             for name, why, bad in causes.values()

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from ..core.block import Block
+from ..core.changes import Calibration
 from ..core.errors import OpmdError
 from ..core.layout import Layout
-from ..core.learnt import Calibration
-from ..formats.calibration import calibration_from_bytes
+from ..formats.store.calibration import calibration_from_bytes
 from .control import Control, Refused
 from .history import History, layout_at
 

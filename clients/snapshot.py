@@ -7,9 +7,9 @@ import numpy as np
 
 from ..core.errors import ConfigError, OpmdError
 from ..core.layout import Layout
-from ..formats.annotations import to_annotations
-from ..formats.mne_info import to_info
-from ..formats.spans import bad_channels
+from ..core.spans import bad_channels
+from ..formats.mne.annotations import to_annotations
+from ..formats.mne.info import to_info
 from .control import POLL_S, Control
 from .history import History
 

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 from .events import Event
 
 Array = NDArray[Any]
+Bad = tuple[int, ...]
+"""The rows of the masked channels, sorted."""
 
 
 @dataclass(slots=True)
@@ -20,7 +22,7 @@ class Block:
     """Index of the first sample. Index n is the same instant in every stream."""
     bad: tuple[int, ...] = ()
     """Masked channels, sorted. Inside a chain the mask is the same throughout a block."""
-    void: tuple[int, ...] = ()
+    invalid: tuple[int, ...] = ()
     """Inside a chain, the bad channels whose values were unusable and are replaced by zeros."""
     events: tuple[Event, ...] = ()
     """What the driver or a stage noticed while it made this block."""
@@ -43,6 +45,6 @@ class Block:
         at = sample - self.first
         head, tail = self.data[:, :at], self.data[:, at:]
         return (
-            Block(head, self.first, self.bad, self.void, self.events, self.time, self.acquired),
-            Block(tail, sample, self.bad, self.void, acquired=self.acquired),
+            Block(head, self.first, self.bad, self.invalid, self.events, self.time, self.acquired),
+            Block(tail, sample, self.bad, self.invalid, acquired=self.acquired),
         )

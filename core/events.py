@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 Kind = Literal["trigger", "marker", "gap", "channel", "model", "device", "burst"]
 
-HELD_REASONS = ("operator", "sensor")
+FORCED_REASONS = ("operator", "sensor")
 """The reasons for masking a channel that its samples do not show."""
 
 

@@ -35,6 +35,18 @@ class Channel:
     def is_placed(self) -> bool:
         return self.position is not None and self.orientation is not None
 
+    def coil_frame(self) -> Array:
+        """The position and the x, y and z axes, as in MNE's `loc`; all NaN unless it is placed.
+
+        z is the sensitive axis. Nothing is known of the turn about it, so x is chosen freely.
+        """
+        if self.position is None or self.orientation is None:
+            return np.full(12, np.nan)
+        ez = np.array(self.orientation)
+        ex = np.cross(np.eye(3)[np.argmin(np.abs(ez))], ez)
+        ex /= np.linalg.norm(ex)
+        return np.concatenate((self.position, ex, np.cross(ez, ex), ez))
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -85,6 +97,11 @@ class Layout:
     def placed(self) -> Array:
         """(channels,): true for a field channel with a position and an orientation."""
         return np.array([c.is_field and c.is_placed for c in self.channels], dtype=bool)
+
+    def primary_fields(self, placed: bool = False) -> Array:
+        """(field channels,) of bool: the primaries, or only those with a position."""
+        chosen = np.isin(self.field_rows, self.rows("primary"))
+        return chosen & self.placed[self.field_rows] if placed else chosen
 
     @cached_property
     def positions(self) -> Array:

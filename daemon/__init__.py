@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .forward import chain_forward
+    from ..offline.forward import chain_forward
 
 __all__ = ["chain_forward"]
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that a worker process or `opmd check` does not pay for it.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from . import forward
+    from ..offline import forward
 
     return getattr(forward, name)

@@ -5,18 +5,18 @@ from contextlib import closing
 from importlib.util import find_spec
 
 from ..core.errors import ConfigError, OpmdError
-from ..drivers.base import Source
+from ..drivers.base import SourceInfo
+from ..drivers.factory import driver_for
 from ..drivers.ni import describe_plan, plan_source
 from ..drivers.simulator import SimulatorDriver
-from ..dsp.chain import Chain
-from ..dsp.registry import STAGES
-from .config import Config, recipe_for
-from .intake import Intake
-from .jobs import View
-from .pipeline import history_capacity
+from ..dsp.chain.chain import Chain
+from ..dsp.stages.registry import STAGES
+from ..pipeline.chain_status import ChainStatus
+from ..pipeline.config.schema import Config, chain_spec_for
+from ..pipeline.describe import describe_chains, describe_layout
+from ..pipeline.inspection import RawInspection
+from .realtime.runtime import history_capacity
 from .service import check_exposure
-from .sources import driver_for
-from .summary import describe_chains, describe_layout
 
 _STREAMS = ("fast", "clean")
 
@@ -29,12 +29,12 @@ def check_config(config: Config) -> Iterator[str]:
         yield from _without_source(config)
         return
     source = _source(config)
-    layout = Intake(config, source.layout, source.rate, live=True).layout
-    recipe = recipe_for(config, layout, source.rate)
-    chains = {name: Chain(recipe, name, calibration) for name in _STREAMS}
-    views = {name: View.of(chain, removing=False) for name, chain in chains.items()}
-    channels = [len(recipe.layout), *(len(chain.layout) for chain in chains.values())]
-    history_s = history_capacity(config, source, channels, views["clean"].hop) / source.rate
+    layout = RawInspection(config, source.layout, source.rate, live=True).layout
+    spec = chain_spec_for(config, layout, source.rate)
+    chains = {name: Chain(spec, name, calibration) for name in _STREAMS}
+    statuses = {name: ChainStatus.of(chain, components=False) for name, chain in chains.items()}
+    channels = [len(spec.layout), *(len(chain.layout) for chain in chains.values())]
+    history_s = history_capacity(config, source, channels, statuses["clean"].hop) / source.rate
 
     yield f"Source: {config.source_name()}, {describe_layout(layout, source.rate)}"
     if config.source_name() == "ni":
@@ -44,12 +44,12 @@ def check_config(config: Config) -> Iterator[str]:
     yield f"Address: {config.address}, {access}; {history_s:.0f} s of history"
     delay_ms, block_ms = round(1e3 * source.delay_s, 1), 1e3 * config.block_s
     yield f"raw   delay {delay_ms:g} ms, in blocks of {block_ms:g} ms"
-    yield from describe_chains(views, source.rate, source.delay_s)
-    if idle := views["clean"].idle:
+    yield from describe_chains(statuses, source.rate, source.delay_s)
+    if idle := statuses["clean"].warning:
         yield f"Warning: {idle}"
 
 
-def _source(config: Config) -> Source:
+def _source(config: Config) -> SourceInfo:
     if config.source_name() == "ni" and config.ni.channels:
         return plan_source(config.ni, config.quspin)
     with closing(driver_for(config)) as driver:
@@ -72,11 +72,11 @@ def _without_source(config: Config) -> Iterator[str]:
     source = SimulatorDriver(config.simulate).open()
     for stream in _STREAMS:
         names = [
-            name for name in config.chain if STAGES[name].serves(getattr(config, name), stream)
+            name for name in config.chain if STAGES[name].supports(getattr(config, name), stream)
         ]
         line = f"{stream:<6}{' -> '.join(names) or 'no stages'}"
         try:
-            stages = recipe_for(config, source.layout, source.rate).build(stream)
+            stages = chain_spec_for(config, source.layout, source.rate).build(stream)
         except OpmdError as error:
             yield f"{line}; on the rig {config.simulate.rig} it could not run: {error}"
         else:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
@@ -16,18 +16,18 @@ from ..core.errors import ConfigError
 from ..core.keys import require_keys
 from ..core.signals import stop_on_signals
 from ..core.wire import SOURCE_ENDED
-from .config import Config
-from .control import Controller
-from .pipeline import Pipeline, Workers
-from .sockets import Sockets
-from .sources import driver_for
-from .status import Reporter
-from .summary import describe_chains, describe_layout
+from ..drivers.factory import driver_for
+from ..pipeline.config.schema import Config
+from ..pipeline.describe import describe_chains, describe_layout
+from .realtime.runtime import Runtime, Workers
+from .realtime.worker import Priority, Worker
+from .server.handlers import RequestHandlers
+from .server.sockets import Sockets
+from .server.status import StatusReporter
 from .systemd import Notifier
-from .worker import Priority, Worker
 
 if TYPE_CHECKING:
-    from .metrics import Metrics
+    from .server.prometheus import Metrics
 
 log = logging.getLogger(__name__)
 
@@ -64,9 +64,9 @@ def serve(config: Config) -> None:
         )
         workers = _start_workers(config, stack)
         stack.callback(driver.close)
-        pipeline = Pipeline(config, calibration, driver, sockets.data, workers)
-        stack.callback(pipeline.calibrator.close)
-        service = _Service(pipeline, sockets, stack)
+        runtime = Runtime(config, calibration, driver, sockets.data, workers)
+        stack.callback(runtime.calibrator.close)
+        service = _Service(runtime, sockets, stack)
         stack.enter_context(threadpool_limits(1))
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_S)
@@ -79,7 +79,7 @@ def serve(config: Config) -> None:
 def _start_workers(config: Config, stack: ExitStack) -> Workers:
     """Before the driver opens, since NI's library can crash a process that starts a child."""
 
-    def start(name: str, priority: Priority) -> Worker:
+    def start(name: str, priority: Priority) -> Worker[Any]:
         return stack.enter_context(closing(Worker(name, priority)))
 
     loads_ni = config.source_name() == "ni" and not config.ni.server
@@ -91,26 +91,26 @@ def _start_workers(config: Config, stack: ExitStack) -> Workers:
 
 
 class _Service:
-    def __init__(self, pipeline: Pipeline, sockets: Sockets, stack: ExitStack) -> None:
-        self._pipeline, self._sockets = pipeline, sockets
-        self._reporter = Reporter(pipeline, lambda: sockets.subscribers)
-        self._controller = Controller(pipeline, self._reporter)
+    def __init__(self, runtime: Runtime, sockets: Sockets, stack: ExitStack) -> None:
+        self._runtime, self._sockets = runtime, sockets
+        self._reporter = StatusReporter(runtime, lambda: sockets.subscribers)
+        self._controller = RequestHandlers(runtime, self._reporter)
         self._notifier = Notifier()
-        channels = describe_layout(pipeline.recipe.layout, pipeline.source.rate)
-        self._serving = f"Serving {channels} on {pipeline.config.address}."
+        channels = describe_layout(runtime.spec.layout, runtime.source.rate)
+        self._serving = f"Serving {channels} on {runtime.config.address}."
         self._started = time.monotonic()
         self._next_status = 0.0
         self._warned: list[str] = []
         self._metrics: Metrics | None = None
-        if port := pipeline.config.metrics.port:
-            from . import metrics
+        if port := runtime.config.metrics.port:
+            from .server import prometheus
 
-            self._metrics = metrics.Metrics(pipeline, self._reporter.status())
-            stack.callback(self._metrics.serve(pipeline.config.metrics, port))
+            self._metrics = prometheus.Metrics(runtime, self._reporter.status())
+            stack.callback(self._metrics.serve(runtime.config.metrics, port))
 
     def run(self, stop: threading.Event) -> None:
-        acquisition = self._pipeline.acquisition
-        self._pipeline.start()
+        acquisition = self._runtime.acquisition
+        self._runtime.start()
         try:
             self._greet()
             while acquisition.thread.is_alive() and not stop.is_set():
@@ -119,7 +119,7 @@ class _Service:
             self._wind_down("it was asked to stop" if stop.is_set() else SOURCE_ENDED)
         if acquisition.error:
             raise acquisition.error
-        log.info("Stopped at sample %d: %s.", self._pipeline.outlet.raw.stop, self._reporter.reason)
+        log.info("Stopped at sample %d: %s.", self._runtime.raw.stop, self._reporter.reason)
 
     def _wind_down(self, reason: str) -> None:
         """Flush, say so, and answer while clients take the tail. A second Ctrl-C cuts it short."""
@@ -133,11 +133,11 @@ class _Service:
                 # One Ctrl-C can arrive twice: from the terminal, and again from a parent process.
                 return not again.is_set() or time.monotonic() - began < _QUIET_S
 
-            self._pipeline.drain(pause)
-            self._reporter.reason = str(self._pipeline.acquisition.error or reason)
+            self._runtime.drain(pause)
+            self._reporter.reason = str(self._runtime.acquisition.error or reason)
             self._report()
             final = time.monotonic()
-            if unheard and not self._pipeline.acquisition.error:
+            if unheard and not self._runtime.acquisition.error:
                 final = self._await_latecomer(began, pause)
             while self._awaited(final) and pause():
                 pass
@@ -156,7 +156,7 @@ class _Service:
         now = time.monotonic()
         asking = now - max(final, self._controller.last_read) < _QUIET_S
         recording = bool(self._reporter.recorders.present())
-        calibrating = self._pipeline.calibrator.progress()
+        calibrating = self._runtime.calibrator.progress()
         present = (
             self._sockets.subscribers > 0
             or (calibrating or {}).get("state") == "failed"
@@ -165,13 +165,13 @@ class _Service:
         return now - final < _LINGER_S and present and (asking or recording)
 
     def _greet(self) -> None:
-        pipeline, source = self._pipeline, self._pipeline.source
-        views = {name: lane.view for name, lane in pipeline.streams.items()}
+        runtime, source = self._runtime, self._runtime.source
+        statuses = {name: consumer.chain_status for name, consumer in runtime.streams.items()}
         log.info("%s", self._serving)
-        for line in describe_chains(views, source.rate, source.delay_s):
+        for line in describe_chains(statuses, source.rate, source.delay_s):
             log.info("%s", line)
-        history_s = pipeline.outlet.raw.capacity / source.rate
-        if history_s < 0.99 * pipeline.config.history.seconds:
+        history_s = runtime.raw.capacity / source.rate
+        if history_s < 0.99 * runtime.config.history.seconds:
             log.info("history.max_bytes limits the history to %.0f s.", history_s)
         self._notifier.ready(self._serving)
 
@@ -181,20 +181,22 @@ class _Service:
         self._sockets.answer(self._controller.handle, min(wait_s, until_status))
         if time.monotonic() >= self._next_status:
             self._report()
-            self._pipeline.outlet.discard_incoming()
-            self._pipeline.forget()
-        if self._pipeline.alive:
+            self._runtime.publisher.discard_incoming()
+            self._runtime.forget()
+        if self._runtime.alive:
             self._notifier.alive()
 
     def _report(self) -> None:
         self._next_status = time.monotonic() + _STATUS_S
         status = self._reporter.status()
-        self._pipeline.outlet.report(status)
+        self._runtime.publisher.publish_status(status)
         if self._metrics:
             self._metrics.status = status
         if (warnings := status["warnings"]) != self._warned:
             # A lane has logged its own trouble.
-            logged = {lane.trouble[1] for lane in self._pipeline.lanes if lane.trouble}
+            logged = {
+                consumer.trouble[1] for consumer in self._runtime.consumers if consumer.trouble
+            }
             for warning in warnings:
                 if warning not in self._warned and warning not in logged:
                     log.warning("Warning: %s", warning)

@@ -1,15 +1,17 @@
-"""The protocol that every source of samples follows."""
+"""The base class of every source of samples."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from ..core.block import Array, Block
+from ..core.errors import OpmdError
 from ..core.layout import Layout
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceInfo:
     """What a driver delivers."""
 
     layout: Layout
@@ -24,13 +26,14 @@ class Source:
     """The first samples, where they are known ahead, as in a file."""
 
 
-class Driver(Protocol):
-    """Only the acquisition thread calls `read`."""
+class Driver(ABC):
+    """A source of samples. Only the acquisition thread calls `read`."""
 
-    def open(self) -> Source:
+    @abstractmethod
+    def open(self) -> SourceInfo:
         """Start acquiring. Raises `ConfigError` if trying again cannot help."""
-        ...
 
+    @abstractmethod
     def read(self) -> Block | None:
         """Wait for the next block, or return None when the source has ended.
 
@@ -38,6 +41,13 @@ class Driver(Protocol):
         returns within a few seconds, with an empty block if need be. The block's events may be
         `device` events, markers, or `channel` events that mask a channel or release it.
         """
-        ...
 
-    def close(self) -> None: ...
+    def close(self) -> None:  # noqa: B027
+        """Release the device or the file, if there is one."""
+
+    def begin_empty_room(self, seconds: float) -> None:  # noqa: B027
+        """Hear that the next seconds count as an empty room. A simulator removes its subject."""
+
+    def control_sensors(self, request: dict[str, Any]) -> dict[str, Any]:
+        """Answer the op `sensors`, without waiting for a device."""
+        raise OpmdError("This daemon has no sensors to control: its source is not an NI device.")

@@ -11,16 +11,28 @@ import numpy as np
 
 from ..core.block import Block
 from ..core.errors import ConfigError, OpmdError
-from ..core.events import HELD_REASONS, Event
+from ..core.events import FORCED_REASONS, Event
 from ..dsp.plausibility import warn_if_implausible
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
-from .base import Source
+from .base import Driver, SourceInfo
 
 _LONGEST_WAIT_S = 0.5
 
 
-class ReplayDriver:
+class ReplaySettings(ReadOptions):
+    """A recording, played in real time."""
+
+    path: Path | None = None
+    """The recording."""
+    loop: bool = False
+    """Start again at its end. The sample index runs on."""
+
+    def read_options(self) -> ReadOptions:
+        return ReadOptions(**self.model_dump(exclude={"path", "loop"}, exclude_unset=True))
+
+
+class ReplayDriver(Driver):
     """The index starts at 0 and skips the file's gaps. With `loop` it runs on at each repeat.
 
     Markers are replayed, and so are the channels that an operator or a sensor marked. Triggers and
@@ -34,7 +46,7 @@ class ReplayDriver:
         self._recording: Recording | None = None
         self._blocks: Iterator[Block] = iter(())
 
-    def open(self) -> Source:
+    def open(self) -> SourceInfo:
         try:
             self._recording = recording = open_recording(self._path, self._options)
         except ConfigError:
@@ -48,7 +60,7 @@ class ReplayDriver:
         warn_if_implausible(recording)
         self._blocks = self._paced(recording)
         details = {"driver": "replay", "file": recording.path.name, "loop": self._loop}
-        return Source(
+        return SourceInfo(
             recording.layout, recording.rate, 0.0, recording.line_hz, details, recording.opening()
         )
 
@@ -87,5 +99,5 @@ class ReplayDriver:
 
 
 def _is_replayed(event: Event) -> bool:
-    held = event.kind == "channel" and event.fields.get("reason") in HELD_REASONS
+    held = event.kind == "channel" and event.fields.get("reason") in FORCED_REASONS
     return event.kind == "marker" or (held and "warning" not in event.fields)

@@ -10,15 +10,15 @@ from typing import Any
 
 from ..core.errors import OpmdError
 from ..core.layout import Layout
-from .calibration import load_calibration
+from ..core.spans import bad_spans, gaps
 from .fil.verify import verify
-from .models import load_model
-from .optitrack import is_optitrack, read_optitrack
-from .positions import is_positions, read_positions
 from .readers import open_recording
 from .recording import ReadOptions, Recording
-from .spans import bad_spans, gaps
-from .tables import Table
+from .store.calibration import load_calibration
+from .store.models import load_model
+from .tables.delimited import Table
+from .tables.positions import is_positions, read_positions
+from .vendors.optitrack import is_optitrack, read_optitrack
 
 log = logging.getLogger(__name__)
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from .fif import Projectors, save_fif
-from .output import staged
+from .mne.write import Projectors, save_fif
 from .recording import Recording
+from .store.output import staged
 from .writers import check_output_name, open_writer
 
 

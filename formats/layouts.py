@@ -9,9 +9,9 @@ from pathlib import Path
 
 from ..core.errors import OpmdError, listing
 from ..core.layout import Channel, Layout
-from .mne_files import is_fif, read_info
-from .mne_info import from_info
-from .positions import read_positions
+from .mne.info import from_info
+from .mne.read import is_fif, read_info
+from .tables.positions import read_positions
 
 log = logging.getLogger(__name__)
 

@@ -10,15 +10,15 @@ import numpy as np
 from ..core.block import Array
 from ..core.errors import ConfigError, OpmdError, listing, suggest
 from ..core.layout import Channel, ChannelKind, Layout
-from .cmeg import read_cmeg
-from .csv_file import read_csv
 from .fil.read import read_fil
 from .layouts import apply_layout
-from .lvm import read_lvm
-from .mne_files import read_with_mne
+from .mne.read import read_with_mne
 from .recording import ReadOptions, Recording
-from .tdms import read_tdms
-from .units import QUSPIN_VOLTS_PER_NT, TESLA
+from .tables.units import QUSPIN_VOLTS_PER_NT, TESLA
+from .vendors.cmeg import read_cmeg
+from .vendors.csv_file import read_csv
+from .vendors.lvm import read_lvm
+from .vendors.tdms import read_tdms
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from ..core.errors import ConfigError, OpmdError
 from ..core.events import Event
 from ..core.layout import Layout
 from ..core.settings import Settings
-from .spans import gaps
+from ..core.spans import gaps
 
 if TYPE_CHECKING:
     from mne import Info
@@ -97,13 +97,24 @@ class Recording:
         return self.first + self.samples
 
     @property
+    def stream(self) -> Literal["raw", "fast", "clean"]:
+        """The stream that the file holds. One that tells of no cleaning is raw."""
+        stream = self.details.get("Stream")
+        return stream if stream in ("fast", "clean") else "clean" if self.stages else "raw"
+
+    @property
+    def is_cleaned(self) -> bool:
+        """Whether the samples have been through a chain."""
+        return self.stream != "raw"
+
+    @property
     def stages(self) -> dict[str, Any]:
         """The settings of each stage that the samples have been through, by name and in order."""
         chain = self.details.get("Chain")
         return {
             str(stage.get("name")): stage.get("settings") or {}
             for stage in (chain if isinstance(chain, list) else ())
-            if isinstance(stage, dict) and not stage.get("aside")
+            if isinstance(stage, dict) and not (stage.get("aside") or stage.get("absorbed_by"))
         }
 
     def read(self, first: int, samples: int) -> Array:

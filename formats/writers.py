@@ -11,13 +11,13 @@ from ..core.block import Array, Block
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import Event
 from ..core.layout import Layout
-from .events import append_events
-from .fif import Projectors, save_fif
+from ..core.spans import bad_channels, gaps
 from .fil import Appender, FilFiles, write_sidecars
-from .interleaved import Interleaved
-from .output import staged
+from .mne.write import Projectors, save_fif
 from .recording import CHUNK_VALUES, Recording
-from .spans import bad_channels, gaps
+from .store.interleaved import Interleaved
+from .store.output import staged
+from .tables.events import append_events
 
 if TYPE_CHECKING:
     from mne import Info
@@ -29,6 +29,7 @@ class Writer:
     def __init__(self, append: Callable[[Array], None], channels: int, first: int) -> None:
         self.stop = first
         """Index of the sample after the last one written."""
+        self.projectors: list[tuple[str, Array]] = []
         self._append = append
         self._channels = channels
         self._events: list[Event] = []
@@ -53,6 +54,10 @@ class Writer:
 
     def add_events(self, events: Iterable[Event]) -> None:
         self._events += events
+
+    def add_projectors(self, projectors: Projectors) -> None:
+        """Name the projections that the samples have been through. Only FIF stores them."""
+        self.projectors += projectors
 
     def events(self) -> tuple[Event, ...]:
         """In order, with a gap for each skip that nobody reported."""
@@ -82,9 +87,8 @@ def open_writer(
     details: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     info: "Info | None" = None,
-    projectors: Projectors = (),
 ) -> Generator[Writer]:
-    """A FIF file keeps what else `info` holds (a `Recording.info`), and lists `projectors`."""
+    """A FIF file keeps what else `info` holds (a `Recording.info`)."""
     check_output_name(path := Path(path))
     with staged(path, overwrite) as draft:
         if path.suffix == ".fif":
@@ -108,7 +112,7 @@ def open_writer(
                     details=details or {},
                     info=info,
                 )
-                save_fif(draft, spooled, projectors)
+                save_fif(draft, spooled, writer.projectors)
             return
         with closing(Appender(draft, len(layout))) as appender:
             yield (writer := Writer(appender.append, len(layout), first))

@@ -8,6 +8,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Where Numba happens to be installed, MNE would spend longer compiling than computing.
 os.environ.setdefault("MNE_USE_NUMBA", "false")
 
+pytest_plugins = ["support.calibrations"]
+
 settings.register_profile("opmd", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("opmd")
 

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-FLOORS = ("cli", "clients", "core", "daemon", "drivers", "dsp", "formats")
+FLOORS = ("cli", "clients", "core", "daemon", "drivers", "dsp", "formats", "offline", "pipeline")
 
 
 def test_the_wheel_holds_every_module_and_static_file_under_one_namespace(tmp_path):

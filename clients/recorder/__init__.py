@@ -1,7 +1,7 @@
 """Writes a daemon's streams to disk as they come, in files that a crash leaves readable."""
 
-from .plan import Plan
+from .plan import RecordingPlan
 from .record import record
-from .run_files import Recorded
+from .run_writer import Recorded
 
-__all__ = ["Plan", "Recorded", "record"]
+__all__ = ["Recorded", "RecordingPlan", "record"]

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ...core.errors import ConfigError, OpmdError, suggest
 from ...core.wire import SOURCE_ENDED, STREAMS, Message
-from ...formats.run import Run
-from ...formats.text import read_json
+from ...formats.store.run_paths import RunPaths
+from ...formats.tables.text import read_json
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ _MARGIN_S = 2.0
 
 
 @dataclass(frozen=True)
-class Plan:
+class RecordingPlan:
     folder: Path
     streams: tuple[str, ...] = ("raw", "clean")
     seconds: float | None = None
@@ -45,7 +45,7 @@ class Plan:
     @property
     def labels(self) -> dict[str, str | None]:
         """As keys of `_meg.json`."""
-        return {"Subject": self.subject, "Session": self.session, "TaskName": self.task}
+        return {"ReportData": self.subject, "Session": self.session, "TaskName": self.task}
 
 
 class Start(NamedTuple):
@@ -56,7 +56,7 @@ class Start(NamedTuple):
     """The name of that recorder's run."""
 
 
-def choose_start(plan: Plan, status: Message) -> Start:
+def choose_start(plan: RecordingPlan, status: Message) -> Start:
     oldest = max(status["streams"][stream]["start"] for stream in plan.streams)
     present = status["sample"]
     if plan.resume is not False and (earlier := _unfinished(plan, status["run"])):
@@ -79,10 +79,10 @@ def choose_start(plan: Plan, status: Message) -> Start:
     return Start(oldest)
 
 
-def _unfinished(plan: Plan, daemon_run: str) -> tuple[Run, int] | None:
+def _unfinished(plan: RecordingPlan, daemon_run: str) -> tuple[RunPaths, int] | None:
     """The newest recording of this run under the same labels, and where its shortest file ends."""
     same = {**plan.labels, "Run": daemon_run}
-    found = (Run.of(path.with_suffix(".bin")) for path in plan.folder.glob("run-*_meg.json"))
+    found = (RunPaths.of(path.with_suffix(".bin")) for path in plan.folder.glob("run-*_meg.json"))
     for run in sorted(set(filter(None, found)), key=lambda run: -run.number):
         try:
             files = [

@@ -12,9 +12,9 @@ from ...core.errors import OpmdError
 from ...core.wire import Message
 from ..control import Control
 from ..waiting import await_run, first_status
-from .plan import Plan, choose_start
-from .run_files import Recorded
-from .take import SILENCE_S, Take
+from .plan import RecordingPlan, choose_start
+from .run_writer import Recorded
+from .session import SILENCE_S, RecordingSession
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ _FULL = (
 
 
 def record(
-    plan: Plan,
+    plan: RecordingPlan,
     control: Control,
     stop: threading.Event,
     progress: Callable[[float], None] = lambda _: None,
@@ -47,12 +47,12 @@ def record(
 
 
 def _record_runs(
-    plan: Plan, control: Control, stop: threading.Event, progress: Callable[[float], None]
+    plan: RecordingPlan, control: Control, stop: threading.Event, progress: Callable[[float], None]
 ) -> Iterator[Recorded]:
     status, plan = _status_and_plan(plan, control, stop)
     while status is not None:
         start = choose_start(plan, status)
-        take = Take(plan, control, status["run"], start, stop)
+        take = RecordingSession(plan, control, status["run"], start, stop)
         seconds = plan.seconds
         if recorded := take.record(progress):
             yield recorded
@@ -83,8 +83,8 @@ def _record_runs(
 
 
 def _status_and_plan(
-    plan: Plan, control: Control, stop: threading.Event
-) -> tuple[Message | None, Plan]:
+    plan: RecordingPlan, control: Control, stop: threading.Event
+) -> tuple[Message | None, RecordingPlan]:
     """A daemon that started while we waited for it is recorded from its start."""
     if not plan.follow and not plan.from_start:
         return first_status(control, stop), plan

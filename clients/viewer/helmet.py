@@ -5,7 +5,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.layout import Layout
 from ...core.wire import Message
-from ...dsp.head import Head, find_sphere
+from ...dsp.geometry.head import Head, find_sphere
 
 _SAME_SENSOR_M = 0.004
 _RADII = (0.03, 0.15)

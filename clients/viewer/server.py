@@ -20,9 +20,9 @@ from ...core.address import Address
 from ...core.errors import ConfigError, OpmdError
 from ..control import Control
 from . import access
-from .desk import Desk
-from .feed import Feed
-from .recorders import Recorders
+from .connection import DaemonConnection
+from .handlers import RpcHandlers
+from .launcher import RecorderLauncher
 
 DEFAULT_PORT = 5580
 
@@ -58,7 +58,7 @@ def pack(message: dict[str, Any]) -> bytes:
     return struct.pack("<I", len(text)) + text + floats
 
 
-def application(desk: Desk, token: str | None) -> web.Application:
+def application(desk: RpcHandlers, token: str | None) -> web.Application:
     served = {path.name: path for path in Path(__file__).with_name("static").iterdir()}
     served["plotly.js"] = Path(str(files("plotly") / "package_data" / "plotly.min.js"))
 
@@ -124,14 +124,14 @@ def serve(
     stop: threading.Event,
 ) -> None:
     """Call `ready` with the page's address, and serve until `stop` is set."""
-    recorders = Recorders(control, folder)
-    with listen(host, port) as listener, Feed(control) as feed, control:
+    recorders = RecorderLauncher(control, folder)
+    with listen(host, port) as listener, DaemonConnection(control) as feed, control:
         bound = Address(*listener.getsockname()[:2])
         token = access.token_for(bound, token)
         everywhere = bound.host in ("0.0.0.0", "::")
         named = Address(socket.gethostname(), bound.port) if everywhere else bound
         url = f"http://{named}/" + (f"?token={quote(token, safe='')}" if token else "")
-        app = application(Desk(control, feed, recorders), token)
+        app = application(RpcHandlers(control, feed, recorders), token)
 
         async def run() -> None:
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)

@@ -8,7 +8,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.wire import Message
-from .live import Live
+from .buffers import RunBuffers
 
 _WINDOW_S = 2.0
 _WINDOWS = 7
@@ -36,7 +36,7 @@ def density(segments: Array, rate: float) -> Array:
 class Spectra:
     """Each window is transformed once, when it is first needed, for all panels and tabs."""
 
-    def __init__(self, live: Live) -> None:
+    def __init__(self, live: RunBuffers) -> None:
         self.live = live
         fields = {
             layout.names[row]: None for layout in live.layouts.values() for row in layout.field_rows

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.events import Event
 from ...core.wire import Message
-from .live import Live
+from .buffers import RunBuffers
 
 _MOST_MARKS = 400
 _LONGEST_LABEL = 40
@@ -41,7 +41,7 @@ def extremes(data: Array, edges: Array) -> Array:
 
 
 def new_columns(
-    live: Live,
+    live: RunBuffers,
     streams: Sequence[str],
     channels: Sequence[str],
     width: float,

@@ -4,14 +4,14 @@ import logging
 import math
 import time
 from collections import deque
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...core.block import Block
 from ...core.errors import ConfigError, OpmdError
 from ...core.events import Event
-from ..base import Source
+from ..base import Driver, SourceInfo
 from ..quspin.control import SensorControl
 from ..quspin.settings import QuspinSettings
 from ..quspin.station import Notice
@@ -36,7 +36,7 @@ _STEADY_AFTER_S = 10.0
 _CONFIG_ERRORS_TO_STOP = 4
 
 
-class NiDriver:
+class NiDriver(Driver):
     def __init__(
         self, settings: NiSettings, block_s: float, quspin: QuspinSettings | None = None
     ) -> None:
@@ -56,7 +56,7 @@ class NiDriver:
         self._config_errors = 0
         self._complaint = ""
 
-    def open(self) -> Source:
+    def open(self) -> SourceInfo:
         from .task import Task
 
         # NI-DAQmx reports doubts, such as too little time to settle, as Python warnings.
@@ -86,6 +86,9 @@ class NiDriver:
             # The task was running, so the settings are not at fault unless a new task says so.
             return self._lose(DeviceError(str(error)))
         return self._scaler.scale(volts, first, self._notices, self._stream.sample_at)
+
+    def control_sensors(self, request: dict[str, Any]) -> dict[str, Any]:
+        return self.sensors.request(request)
 
     def close(self) -> None:
         self.sensors.close()

@@ -1,4 +1,4 @@
-"""From the settings, and what the device made of them, to channels, filters and a `Source`."""
+"""From the settings, and what the device made of them, to channels, filters and a `SourceInfo`."""
 
 import math
 from dataclasses import dataclass, field
@@ -8,8 +8,8 @@ import numpy as np
 
 from ...core.errors import ConfigError, suggest
 from ...core.layout import Channel, Layout
-from ...dsp.decimate import Decimator
-from ..base import Source
+from ...dsp.numerics.decimate import Decimator
+from ..base import SourceInfo
 from ..quspin.protocol import MODULATION_HZ, VOLTS_PER_TESLA
 from ..quspin.settings import QuspinSettings
 from .settings import CONVERSIONS_PER_S, SETTLING_S, Input, NiSettings
@@ -77,7 +77,7 @@ class Plan:
         rail_v = min(self.timing.ranges_v[self.rows[row]], self.settings.swing_v)
         return _INSIDE_RAIL * rail_v / VOLTS_PER_TESLA[gain]
 
-    def source(self) -> Source:
+    def source(self) -> SourceInfo:
         layout = Layout(tuple(map(self._channel, range(len(self.inputs)), self.inputs)))
         if self.settings.layout:
             from ...formats.layouts import apply_layout
@@ -95,7 +95,7 @@ class Plan:
             "inputs": {entry.label: self._wiring(row) for row, entry in enumerate(self.inputs)},
             **self.timing.facts,
         }
-        return Source(layout, self.rate, delay_s, details=details)
+        return SourceInfo(layout, self.rate, delay_s, details=details)
 
     def _channel(self, row: int, entry: Input) -> Channel:
         assert entry.kind != "ground"
@@ -122,7 +122,7 @@ class Plan:
         }
 
 
-def plan_source(settings: NiSettings, quspin: QuspinSettings) -> Source:
+def plan_source(settings: NiSettings, quspin: QuspinSettings) -> SourceInfo:
     """What the driver will deliver if the device behaves as documented. Touches no device."""
     if not settings.channels:
         raise ConfigError("The configuration has no [[ni.channels]]. `opmd init` writes them.")

@@ -6,12 +6,12 @@ import numpy as np
 
 from ...core.block import Block
 from ...core.events import Event
-from ..base import Source
+from ..base import Driver, SourceInfo
 from .settings import SimulatorSettings
 from .simulation import Simulation
 
 
-class SimulatorDriver:
+class SimulatorDriver(Driver):
     """Hands each block over when its last sample is due, or at once if it is not paced."""
 
     def __init__(self, settings: SimulatorSettings, block_s: float = 0.01) -> None:
@@ -26,13 +26,13 @@ class SimulatorDriver:
         self._lost = False
         self._started: float | None = None
 
-    def open(self) -> Source:
+    def open(self) -> SourceInfo:
         simulation, settings = self._simulation, self._settings
-        return Source(
+        return SourceInfo(
             simulation.layout, simulation.rate, line_hz=settings.mains_hz, details=settings.details
         )
 
-    def vacate(self, seconds: float) -> None:
+    def begin_empty_room(self, seconds: float) -> None:
         """Take the subject out of the helmet for a while, as a lab does to measure its room."""
         simulation = self._simulation
         simulation.vacant_until = simulation.position + round(seconds * simulation.rate)
@@ -55,6 +55,3 @@ class SimulatorDriver:
             events = (Event(first, "device", {"state": state, "detail": "simulated device loss"}),)
         self._lost = lost
         return Block(data[:, :0] if lost else data, first, events=events)
-
-    def close(self) -> None:
-        """There is no device to release."""

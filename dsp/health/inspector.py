@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...core.block import Array, Block
+from ...core.changes import Mask
 from ...core.events import Event
 from ...core.layout import Layout
-from ...core.learnt import Mask
+from .channel_tests import ChannelTests
 from .settings import HealthSettings
-from .watch import Watch
 
 _WARNING_S = 5.0
 
@@ -34,7 +34,7 @@ class Inspector:
     def __init__(self, settings: HealthSettings, layout: Layout, rate: float) -> None:
         self._settings, self._layout, self._rate = settings, layout, rate
         self._rows: list[int] = layout.field_rows.tolist()
-        self._watch = Watch(settings, layout, rate, self._hear)
+        self._watch = ChannelTests(settings, layout, rate, self._hear)
         self._requests: deque[_Hold] = deque()
         self._due: list[_Hold] = []
         self._holds: set[tuple[int, str]] = set()
@@ -47,7 +47,7 @@ class Inspector:
         self._events: list[Event] = []
         self._next: int | None = None
 
-    def hold(
+    def force_bad(
         self, row: int, reason: str, held: bool, sample: int, limit: float | None = None
     ) -> None:
         """Mask or release a channel from `sample` on, or at once if that has passed.
@@ -113,7 +113,7 @@ class Inspector:
         (self._holds.add if held else self._holds.discard)((row, reason))
         if reason == "sensor" and row in self._rows:
             # While it is zeroed or calibrated a sensor swings wildly, and that is no fault.
-            self._watch.void[self._rows.index(row)] = True
+            self._watch.invalid[self._rows.index(row)] = True
             self._settling.pop(row, None)
             self._findings[row] = "settling"
         self._announce(sample, row, reason, held, **({"limit": limit} if limit else {}))
@@ -121,7 +121,7 @@ class Inspector:
     def _hear(self, sample: int, column: int, reason: str | None) -> None:
         row = self._rows[column]
         if (row, "sensor") in self._holds:
-            self._watch.void[column] = True
+            self._watch.invalid[column] = True
             return
         if reason is None and self._watch.noisy[column]:
             reason = "noisy"
@@ -162,11 +162,11 @@ class Inspector:
 
     def _update_mask(self, sample: int) -> None:
         bad = tuple(sorted({*self._findings, *(row for row, _ in self._holds)}))
-        void = tuple(
-            row for row in self._layout.field_rows[self._watch.void].tolist() if row in bad
+        invalid = tuple(
+            row for row in self._layout.field_rows[self._watch.invalid].tolist() if row in bad
         )
-        if (bad, void) != (self._mask.bad, self._mask.void):
-            self._mask = Mask(sample, bad, void)
+        if (bad, invalid) != (self._mask.bad, self._mask.invalid):
+            self._mask = Mask(sample, bad, invalid)
             if self._masks and self._masks[-1].sample == sample:
                 self._masks.pop()
             self._masks.append(self._mask)

@@ -8,7 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ...core.errors import OpmdError
 from ...core.layout import Vector
-from ..text import read_json
+from ..tables.text import read_json
 
 FORMAT_VERSION = 1
 

@@ -9,14 +9,14 @@ from ...core.block import Array
 from ...core.errors import ConfigError, OpmdError
 from ...core.events import Event
 from ...core.layout import Layout
-from ..events import read_events
-from ..interleaved import Interleaved
+from ...core.spans import with_listed_bad
 from ..layouts import apply_layout
 from ..recording import ReadOptions, Recording
-from ..run import Run
-from ..spans import with_listed_bad
-from ..tables import is_missing
-from ..units import in_si
+from ..store.interleaved import Interleaved
+from ..store.run_paths import RunPaths
+from ..tables.delimited import is_missing
+from ..tables.events import read_events
+from ..tables.units import in_si
 from .files import FilFiles, Sidecar, read_sidecar
 from .sidecars import ChannelTable, read_fiducials
 
@@ -97,7 +97,7 @@ def _events(files: FilFiles, rate: float, first: int) -> list[Event]:
     """The recording's own events; or its run's, less those that concern only another stream."""
     if (own := files.sidecar("events.tsv")).is_file():
         return read_events(own, rate, first)
-    run = Run.of(files.samples)
+    run = RunPaths.of(files.samples)
     if run is None or not run.events.is_file():
         return []
     stream = files.samples.name.split("_")[1]

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...core.errors import OpmdError, suggest
 from ...core.layout import ChannelKind, Vector
-from ..tables import Row, Table, fold
-from ..text import read_json, tidy_name
-from ..units import METRE_EXPONENT, spelt
+from ..tables.delimited import Row, Table, fold
+from ..tables.text import read_json, tidy_name
+from ..tables.units import METRE_EXPONENT, spelt
 
 _KINDS: dict[str, ChannelKind] = {
     **dict.fromkeys(("megmag", "meg", "mag", "meggradaxial", "meggradplanar"), "primary"),

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from ...core.errors import OpmdError
-from ..text import require_file
+from ..tables.text import require_file
 from .files import FilFiles, read_sidecar
 from .read import measure
 from .write import update_sidecar

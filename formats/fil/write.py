@@ -17,10 +17,10 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.layout import Layout
-from ..events import to_json
-from ..output import staged
 from ..recording import CHUNK_VALUES
-from ..text import read_json
+from ..store.output import staged
+from ..tables.events import to_json
+from ..tables.text import read_json
 from .files import FORMAT_VERSION, FilFiles, Sidecar
 
 _TYPES = {"primary": "MEGMAG", "reference": "MEGREFMAG", "trigger": "TRIG", "aux": "MISC"}

@@ -22,7 +22,7 @@ from opmd.core.address import Address
 from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.keys import update_folder
 from opmd.formats.readers import open_recording
-from opmd.formats.run import Run
+from opmd.formats.store.run_paths import RunPaths
 from support.commands import OPMD, opmd, wait_for
 from support.daemon import daemon, free_address
 
@@ -91,7 +91,7 @@ def extent_if_equal_to_stream(path, served, stream):
 def test_a_killed_recorder_leaves_a_valid_file_and_the_next_fetches_what_it_missed(
     served, tmp_path
 ):
-    killed, resumed = Run(tmp_path, 1), Run(tmp_path, 2)
+    killed, resumed = RunPaths(tmp_path, 1), RunPaths(tmp_path, 2)
     with recording(served, tmp_path) as process:
         wait_for(lambda: killed.stream("clean").exists() and killed.stream("clean").stat().st_size)
     _, end = extent_if_equal_to_stream(killed.stream("clean"), served, "clean")
@@ -106,7 +106,7 @@ def test_a_killed_recorder_leaves_a_valid_file_and_the_next_fetches_what_it_miss
 
 
 def test_a_recording_holds_the_models_in_force_and_an_operator_can_stop_it(served, tmp_path):
-    run = Run(tmp_path, 1)
+    run = RunPaths(tmp_path, 1)
     wait_for(lambda: served.request("status")["learner"]["models"] > 1)
     with recording(served, tmp_path, "--name", "lab") as process:
         wait_for(lambda: "lab" in [r["name"] for r in served.request("status")["recorders"]])

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from opmd.cli.files import export, info
 from opmd.cli.setup import init
+from opmd.core.changes import Calibration
 from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.events import Event
-from opmd.core.learnt import Calibration
-from opmd.formats.calibration import save_calibration
+from opmd.formats.store.calibration import save_calibration
 from support.commands import OPMD, opmd, wait_for
 from support.files import helmet, load, write
 

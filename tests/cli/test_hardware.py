@@ -5,10 +5,10 @@ import pytest
 
 from opmd.cli.hardware import devices
 from opmd.core.errors import OpmdError
-from opmd.daemon.config import load_config
 from opmd.drivers import discovery
 from opmd.drivers.ni import NiSettings, plan_source
 from opmd.drivers.quspin import QuspinSettings
+from opmd.pipeline.config.schema import load_config
 from support.commands import opmd
 from support.ni_server import NiServer
 from support.quspin_sensor import EmulatedSensor

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from opmd.clients import Control
-from opmd.clients.recorder import Plan, record
+from opmd.clients.recorder import RecordingPlan, record
 from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.wire import SOURCE_ENDED
-from opmd.formats.events import read_events
 from opmd.formats.readers import open_recording
+from opmd.formats.tables.events import read_events
 from support.commands import wait_for
 from support.scripted_daemon import ScriptedDaemon, samples, time_of
 
@@ -24,7 +24,10 @@ class Bench:
         self.stop = threading.Event()
 
     def start(self, timeout=5, **options):
-        plan, control = Plan(self.folder, **options), Control(self.peer.address, None, timeout)
+        plan, control = (
+            RecordingPlan(self.folder, **options),
+            Control(self.peer.address, None, timeout),
+        )
         result = self._threads.submit(lambda: list(record(plan, control, self.stop)))
         self.peer.await_subscribers(len(plan.streams))
         return result
@@ -66,7 +69,7 @@ def test_seconds_of_samples_are_recorded_over_the_same_range_with_a_checksum(ben
         np.testing.assert_array_equal(bench.stored(name), samples(50, 150))
         keys = bench.sidecar(name)
         assert (keys["FirstSample"], keys["StartTimeNs"]) == (50, time_of(50))
-        assert (keys["Subject"], keys["TaskName"]) == ("01", "a\tb")
+        assert (keys["ReportData"], keys["TaskName"]) == ("01", "a\tb")
         assert keys["SHA256"] == hashlib.sha256(path.read_bytes()).hexdigest()
     assert [event.fields["text"] for event in bench.events("marker")] == ["=1+1\n\t"]
 
@@ -183,10 +186,10 @@ def test_a_daemon_that_is_slow_to_answer_at_first_is_waited_for(bench):
 def test_a_folder_that_cannot_be_written_is_refused_at_once(bench):
     (bench.folder / "file").touch()
     with pytest.raises(OpmdError, match="Cannot write in"):
-        next(record(Plan(bench.folder / "file"), Control(bench.peer.address), bench.stop))
+        next(record(RecordingPlan(bench.folder / "file"), Control(bench.peer.address), bench.stop))
 
 
 @pytest.mark.parametrize("options", [{"streams": ("claen",)}, {"seconds": 0}, {"seconds": np.nan}])
 def test_a_senseless_plan_is_refused(tmp_path, options):
     with pytest.raises(ConfigError):
-        Plan(tmp_path, **options)
+        RecordingPlan(tmp_path, **options)

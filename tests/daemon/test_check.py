@@ -4,7 +4,7 @@ import pytest
 
 from opmd.core.errors import ConfigError
 from opmd.daemon.check import check_config
-from opmd.daemon.config import load_config
+from opmd.pipeline.config.schema import load_config
 
 
 def test_a_missing_forward_model_is_refused_even_with_no_source(tmp_path):

@@ -11,21 +11,21 @@ import zmq
 
 from opmd.clients import Subscriber
 from opmd.clients.control import Control, DaemonTimeout, Refused
-from opmd.clients.recorder import Plan, record
+from opmd.clients.recorder import RecordingPlan, record
 from opmd.core import keys, wire
 from opmd.core.address import Address
 from opmd.core.block import Block
 from opmd.core.errors import OpmdError
-from opmd.daemon.clean_file import clean_file, followed_run
-from opmd.daemon.config import load_config
 from opmd.daemon.service import serve
 from opmd.drivers.simulator import Simulation, SimulatorSettings
-from opmd.formats.calibration import load_calibration
 from opmd.formats.readers import open_recording
+from opmd.formats.store.calibration import load_calibration
 from opmd.formats.writers import open_writer
+from opmd.offline.cleaning import clean_file, followed_run
+from opmd.pipeline.config.schema import load_config
 from support.commands import OPMD, opmd, wait_for
 from support.daemon import daemon, free_address
-from support.pipeline import assert_same_stream, joined
+from support.runtime import assert_same_stream, joined
 
 
 def test_a_calibrated_run_stops_cleanly_and_can_be_repeated_from_raw(tmp_path):
@@ -170,7 +170,7 @@ def test_a_short_replay_waits_for_a_recorder_that_starts_after_its_end(guarded, 
     _, data, folder = guarded
     with daemon("--replay", folder.parent / "raw_meg.bin", "--stages", "none") as live:
         wait_for(lambda: live.request("status")["state"] == "stopped")
-        (recorded,) = record(Plan(tmp_path), live.control, threading.Event())
+        (recorded,) = record(RecordingPlan(tmp_path), live.control, threading.Event())
         assert live.process.wait(60) == 0
     for path in recorded.paths:
         with open_recording(path) as recording:

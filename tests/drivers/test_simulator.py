@@ -189,7 +189,7 @@ def test_a_paced_driver_is_never_early():
 def test_a_vacated_helmet_holds_no_brain_for_a_while():
     settings = SimulatorSettings(rig="paper", scene="phantom", paced=False)
     driver = SimulatorDriver(settings, 1.0)
-    driver.vacate(1.0)
+    driver.begin_empty_room(1.0)
     truth = Simulation(settings).next(1000)
     change = np.hstack((driver.read().data, driver.read().data)) - truth.data
     np.testing.assert_allclose(change[:, 10:500], -truth.brain[:, 10:500], atol=2e-13)

@@ -8,15 +8,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from opmd.core.changes import Calibration, Model
 from opmd.core.errors import OpmdError
 from opmd.core.events import Event
-from opmd.core.learnt import Calibration, Model
 from opmd.dsp.plausibility import find_doubts
-from opmd.formats.calibration import save_calibration
 from opmd.formats.describe import describe
 from opmd.formats.describe_text import as_text
-from opmd.formats.models import save_model
 from opmd.formats.recording import ReadOptions
+from opmd.formats.store.calibration import save_calibration
+from opmd.formats.store.models import save_model
 from support.files import MOTIVE, cmeg_bytes, helmet, lvm_text, noise, write, write_foreign_fil
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

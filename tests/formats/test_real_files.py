@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
-from opmd.formats.optitrack import read_optitrack
-from opmd.formats.positions import read_positions
-from opmd.formats.tables import Table
+from opmd.formats.tables.delimited import Table
+from opmd.formats.tables.positions import read_positions
+from opmd.formats.vendors.optitrack import read_optitrack
 from support.files import load
 
 ARTEMIS = "squid/Artemis_Data_2017-04-14-10h-38m-59s_Phantom_1k_HPI_1s.bin"

@@ -11,11 +11,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from opmd.core.events import Event
-from opmd.daemon.clean_file import clean_file
-from opmd.daemon.config import load_config
 from opmd.formats.export import export_file
 from opmd.formats.fil.verify import verify
 from opmd.formats.readers import open_recording
+from opmd.offline.cleaning import clean_file
+from opmd.pipeline.config.schema import load_config
 from support.files import load
 
 FIXTURES = Path(__file__).with_name("version1")

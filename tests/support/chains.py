@@ -7,11 +7,11 @@ import numpy as np
 
 from opmd.core.block import Block
 from opmd.drivers.simulator import Simulation, SimulatorSettings
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.chain import Chain
-from opmd.dsp.learning import Learning
-from opmd.dsp.recipe import Recipe
-from opmd.dsp.registry import STAGES
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.chain.chain import Chain
+from opmd.dsp.chain.learning import ChainLearner
+from opmd.dsp.chain.spec import ChainSpec
+from opmd.dsp.stages.registry import STAGES
 
 
 @cache
@@ -21,19 +21,19 @@ def simulate(seconds, **settings):
     return simulation, simulation.next(round(seconds * simulation.rate))
 
 
-def make_recipe(layout, rate, stages, **settings):
+def make_spec(layout, rate, stages, **settings):
     """`stages` is "a,b,c"; each keyword holds the settings of that stage."""
     made = {name: STAGES[name].settings_type(**values) for name, values in settings.items()}
-    return Recipe(layout, float(rate), tuple(stages.split(",")), made)
+    return ChainSpec(layout, float(rate), tuple(stages.split(",")), made)
 
 
-def make_chain(recipe, empty=None, stream="clean"):
-    return Chain(recipe, stream, None if empty is None else calibrate(recipe, empty))
+def make_chain(spec, empty=None, stream="clean"):
+    return Chain(spec, stream, None if empty is None else fit_calibration(spec, empty))
 
 
 def run(chain, data, sizes=(1000,), masks=(), learn=False):
     """The whole output for data cut into blocks of these sizes, in turn."""
-    learning = Learning(chain.recipe, "clean", chain.calibration) if learn else None
+    learning = ChainLearner(chain.spec, "clean", chain.calibration) if learn else None
     for mask in masks:
         chain.schedule(mask)
         if learning:

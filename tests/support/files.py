@@ -41,13 +41,14 @@ def noise(layout, samples=500, seed=0):
     return (size[:, None] * values).astype(np.float32)
 
 
-def write(path, layout=None, data=None, rate=1000.0, events=(), first=0, **options):
+def write(path, layout=None, data=None, rate=1000.0, events=(), first=0, projectors=(), **options):
     """Write with the project's writer, and return the samples."""
     layout = layout or helmet()
     data = noise(layout) if data is None else data
     with open_writer(path, layout, rate, first=first, **options) as writer:
         writer.write(Block(data, first))
         writer.add_events(events)
+        writer.add_projectors(projectors)
     return data
 
 

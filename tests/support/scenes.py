@@ -5,19 +5,21 @@ from functools import cache
 import numpy as np
 
 from opmd.core.block import Block
-from opmd.daemon.config import load_config
-from opmd.daemon.offline import Offline
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
-from opmd.dsp.calibrate import calibrate
-from opmd.dsp.filter import FilterSettings, filter_fields
-from opmd.dsp.recipe import Recipe
+from opmd.dsp.chain.calibration import fit_calibration
+from opmd.dsp.chain.spec import ChainSpec
+from opmd.dsp.stages.filter import FilterSettings, filter_fields
+from opmd.pipeline.config.schema import load_config
+from opmd.pipeline.runner import Runner
 
 
 @cache
 def calibration_of(rig):
     empty = Simulation(SimulatorSettings(rig=rig).empty_room())
-    return calibrate(Recipe(empty.layout, empty.rate), empty.next(round(30 * empty.rate)).data)
+    return fit_calibration(
+        ChainSpec(empty.layout, empty.rate), empty.next(round(30 * empty.rate)).data
+    )
 
 
 class Scene:
@@ -30,12 +32,12 @@ class Scene:
     def clean(self, *sets, data=None, stream="clean", stages=None):
         """Afterwards `offline` holds the chain and its events."""
         config = load_config(stages=stages, sets=sets)
-        self.offline = Offline(config, self.layout, self.rate, stream, self.calibration)
-        blocks = self.offline.run([Block(self.parts.data if data is None else data, 0)])
+        self.runner = Runner(config, self.layout, self.rate, stream, self.calibration)
+        blocks = self.runner.run([Block(self.parts.data if data is None else data, 0)])
         return np.hstack([block.data for block in blocks])
 
     def events(self, kind):
-        return [event for event in self.offline.events if event.kind == kind]
+        return [event for event in self.runner.events if event.kind == kind]
 
     def part(self, data, start_s, stop_s=None):
         stop = None if stop_s is None else round(stop_s * self.rate)

@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 from opmd.core.errors import ConfigError
-from opmd.daemon.config import load_config
 from opmd.drivers.ni import plan_source
+from opmd.pipeline.config.schema import load_config
 
 FOLDER = Path(__file__).parents[2] / "systemd"
 SERVICES = [FOLDER / "opmd.service", FOLDER / "opmd-record.service"]

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import periodogram
 
+from opmd.clients.viewer.buffers import RunBuffers
 from opmd.clients.viewer.helmet import helmet_map
-from opmd.clients.viewer.live import Live
 from opmd.clients.viewer.spectra import Spectra, density
 from opmd.clients.viewer.traces import extremes, new_columns
 from opmd.core.block import Block
@@ -25,7 +25,7 @@ def live_with(raw, clean, events=(), delay=0.0):
         name: {**LAYOUT.to_map(), "rate": RATE, "delay": late}
         for name, late in (("raw", 0.0), ("clean", delay))
     }
-    live = Live({"run": "a", "streams": streams})
+    live = RunBuffers({"run": "a", "streams": streams})
     for name, data in (("clean", clean), ("raw", raw)):
         live.take(name, Block(data, 0, events=tuple(events)))
     return live

@@ -10,9 +10,9 @@ from aiohttp.test_utils import TestClient, TestServer
 
 from opmd.clients import Control
 from opmd.clients.viewer.access import token_for
-from opmd.clients.viewer.desk import Desk
-from opmd.clients.viewer.feed import Feed
-from opmd.clients.viewer.recorders import Recorders
+from opmd.clients.viewer.connection import DaemonConnection
+from opmd.clients.viewer.handlers import RpcHandlers
+from opmd.clients.viewer.launcher import RecorderLauncher
 from opmd.clients.viewer.server import application, listen
 from opmd.core.address import Address
 from opmd.core.errors import ConfigError, OpmdError
@@ -22,7 +22,7 @@ from support.daemon import free_address
 @pytest.fixture
 def desk(tmp_path):
     control = Control(free_address())
-    return Desk(control, Feed(control), Recorders(control, tmp_path))
+    return RpcHandlers(control, DaemonConnection(control), RecorderLauncher(control, tmp_path))
 
 
 def visit(desk, token, steps):
@@ -89,4 +89,4 @@ def test_a_port_in_use_and_a_file_for_a_folder_are_refused(tmp_path):
         listen("127.0.0.1", taken.getsockname()[1])
     (tmp_path / "file").touch()
     with pytest.raises(ConfigError, match="is a file"):
-        Recorders(Control(free_address()), tmp_path / "file" / "runs")
+        RecorderLauncher(Control(free_address()), tmp_path / "file" / "runs")

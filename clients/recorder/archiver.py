@@ -1,0 +1,52 @@
+"""Stores calibrations and live models beside a recording, off the receiving thread."""
+
+import logging
+from concurrent.futures import ThreadPoolExecutor
+
+from ...core.errors import OpmdError
+from ...core.events import Event
+from ...core.wire import Message
+from ...formats.store.output import staged
+from ...formats.store.run_paths import RunPaths
+from ..control import Control, Refused
+from ..history import History
+
+log = logging.getLogger(__name__)
+
+
+class ModelArchiver:
+    """Begins with those in force at the sample `first`. A failure here never ends a recording."""
+
+    def __init__(self, run: RunPaths, first: int, control: Control, description: Message) -> None:
+        self._run = run
+        self._control = Control(control.address, control.key)
+        self._history = History(self._control, description["run"], patience_s=20.0)
+        self._thread = ThreadPoolExecutor(1)
+        chains = (stream["chain"] for stream in description["streams"].values())
+        for stage in (None, *{stage["name"] for chain in chains for stage in chain}):
+            self._thread.submit(self._store, first, stage, announced=False)
+
+    def keep(self, change: Event) -> None:
+        """Store what a `model` event announces."""
+        stage = None if change.fields["origin"] == "calibration" else change.fields["stage"]
+        self._thread.submit(self._store, change.sample, stage, announced=True)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        self._control.close()
+
+    def _store(self, sample: int, stage: str | None, announced: bool) -> None:
+        """With no stage, the calibration."""
+        try:
+            if stage is None:
+                reply = self._history.request("calibration", sample=sample)
+                path = self._run.recalibration(sample) if announced else self._run.calibration
+            else:
+                reply = self._history.request("model", sample=sample, stage=stage)
+                path = self._run.model(reply["sample"], stage)
+            with staged(path, overwrite=True) as draft:
+                draft.write_bytes(reply["payload"])
+        except (OpmdError, OSError) as error:
+            if announced or not isinstance(error, Refused):
+                what = f"model of {stage}" if stage else "calibration"
+                log.warning("The %s at sample %d is not stored: %s", what, sample, error)

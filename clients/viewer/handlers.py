@@ -1,0 +1,236 @@
+"""Everything that a page may ask: the content of each panel, and the operator's actions."""
+
+import json
+import logging
+import time
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field, ValidationError, validate_call
+
+from ...core.errors import OpmdError
+from ...core.wire import MAX_CHANNELS, Message
+from ..control import Control
+from .buffers import RunBuffers
+from .connection import DaemonConnection
+from .helmet import helmet_map
+from .launcher import RecorderLauncher
+from .spectra import Spectra
+from .traces import new_columns
+
+log = logging.getLogger(__name__)
+
+_STALLED_S = 3.0
+_HEADROOM_S = 2.0
+_LONGEST_SCREEN_S = 120.0
+
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Index = Annotated[float, Field(gt=-(2**53), lt=2**53)]
+
+_OPS: dict[str, Callable[..., Any]] = {}
+
+
+def _op(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Offer a method to the page, with its arguments checked against their annotations."""
+    _OPS[method.__name__] = validate_call(method)
+    return method
+
+
+class RpcHandlers:
+    """Its methods may block, and run in several threads at once."""
+
+    def __init__(
+        self, control: Control, feed: DaemonConnection, recorders: RecorderLauncher
+    ) -> None:
+        self._control = control
+        self._feed = feed
+        self._recorders = recorders
+        self._last_spectra: Spectra | None = None
+
+    def answer(self, text: str) -> Message:
+        """Turn a request's `id`, `op` and `fields` into `id`, and `reply` or `error`."""
+        try:
+            request = json.loads(text)
+            number, method, fields = request["id"], _OPS[request["op"]], {**request["fields"]}
+        except (ValueError, KeyError, TypeError, RecursionError):
+            return {"id": None, "error": "The request is not understood. Reload the page."}
+        try:
+            return {"id": number, "reply": method(self, **fields)}
+        except OpmdError as error:
+            return {"id": number, "error": str(error)}
+        except ValidationError as error:
+            fault = error.errors()[0]
+            return {"id": number, "error": f"{fault['loc'][0]}: {fault['msg']}."}
+        except Exception:  # The page waits for every answer, so a fault must get one too.
+            log.exception("The viewer could not answer %s.", request["op"])
+            return {"id": number, "error": "The viewer failed at this. Its terminal says why."}
+
+    @_op
+    def state(self) -> Message:
+        live, status = self._feed.live, self._feed.status
+        running = self._running()
+        chain = live.description["streams"][live.cleaned]["chain"] if live else []
+        return {
+            "address": str(self._control.address),
+            "trouble": self._trouble(),
+            "answering": bool(status and status["state"] == "running" and not self._feed.error),
+            "run": live and live.run,
+            "status": status and {**status, "recorders": list(running.values()), "removing": []},
+            "stages": [s["name"] for s in chain if status and s["name"] not in status["aside"]],
+            "recording": self._recorders.state(running),
+        }
+
+    @_op
+    def rig(self) -> Message:
+        live = self._live
+        channels = {c.name: c for layout in live.layouts.values() for c in layout.channels}
+        return {
+            "run": live.run,
+            "rate": live.rate,
+            "operator": live.description["operator"],
+            "delays": live.delays,
+            "channels": [
+                {"name": c.name, "kind": c.kind, "unit": c.unit} for c in channels.values()
+            ],
+            "helmet": helmet_map(live.layouts["raw"]),
+        }
+
+    @_op
+    def traces(
+        self,
+        run: str,
+        streams: Annotated[list[str], Field(min_length=1, max_length=3)],
+        channels: Annotated[list[str], Field(max_length=MAX_CHANNELS)],
+        width: Positive,
+        columns: Annotated[int, Field(gt=0, le=8192)],
+        held: Annotated[int, Field(gt=-(2**53), lt=2**53)] | None = None,
+        until: Index | None = None,
+    ) -> Message:
+        live = self._live
+        if run != live.run:
+            raise OpmdError("That run is over.")
+        if width * columns > _LONGEST_SCREEN_S * live.rate:
+            raise OpmdError(f"A screen holds at most {_LONGEST_SCREEN_S:g} s.")
+        return new_columns(live, streams, channels, width, columns, held, until)
+
+    @_op
+    def spectrum(self, stream: str, channel: str | None, top_hz: Positive) -> Message | None:
+        return self._spectra.spectrum(stream, channel, top_hz, self._status["bad"])
+
+    @_op
+    def spectrogram(self, stream: str, channel: str, top_hz: Positive) -> Message:
+        return self._spectra.spectrogram(stream, channel, top_hz)
+
+    @_op
+    def sensors(self) -> list[Message]:
+        spectra = self._spectra
+        live, noise = spectra.live, spectra.noise()
+        samples = round(_HEADROOM_S * live.rate)
+        recent = live.read("raw", spectra.names, live.rings["raw"].stop - samples, samples)
+        peaks = np.fmax.reduce(np.abs(recent), axis=1).tolist()
+        health = {entry["channel"]: entry for entry in self._status["health"]}
+        rows = []
+        for row, name in enumerate(spectra.names):
+            entry, limit = health.get(name, {}), live.limits.get(name)
+            bad = name in self._status["bad"]
+            rows.append(
+                {
+                    "name": name,
+                    "bad": bad,
+                    "trouble": ", ".join(entry.get("reasons", ())) or entry.get("warning") or "",
+                    "raw": float(noise["raw"][row]),
+                    "cleaned": None if bad else float(noise["cleaned"][row]),
+                    "headroom": max(1 - peaks[row] / limit, 0.0) if limit else None,
+                }
+            )
+        return rows
+
+    @_op
+    def removed(self, most: Annotated[int, Field(gt=0)]) -> Message:
+        reply = self._ask("removing")
+        strongest = sorted(reply["removing"], key=lambda part: -part["strength_db"])[:most]
+        return {
+            "components": [{**part, "pattern": np.array(part["pattern"])} for part in strongest],
+            "channels": reply["channels"],
+            "total": len(reply["removing"]),
+        }
+
+    @_op
+    def evoked(self, condition: str, channel: str | None, smooth: bool) -> Message:
+        return self._live.evoked.summary(condition, channel, smooth)
+
+    @_op
+    def restart_averages(self, reject: Positive | None) -> None:
+        self._live.evoked.restart(reject)
+
+    @_op
+    def now(self) -> Message:
+        """The present moment, in the form in which `mark` takes it."""
+        status = self._ask("status")
+        return {"run": status["run"], "sample": status["sample"]}
+
+    @_op
+    def mark(self, text: str, run: str | None = None, sample: int | None = None) -> None:
+        place = {"sample": sample} if sample is not None and run == self._live.run else {}
+        self._ask("mark", text=text, **place)
+
+    @_op
+    def calibrate(self, seconds: Positive) -> None:
+        self._ask("calibrate", seconds=seconds)
+        self._feed.refresh()
+
+    @_op
+    def set_bad(self, channel: str, bad: bool) -> None:
+        self._ask("set_bad", channel=channel, bad=bad)
+
+    @_op
+    def record(self, subject: str = "", session: str = "", task: str = "") -> None:
+        labels = {"subject": subject.strip(), "session": session.strip(), "task": task.strip()}
+        self._recorders.start(labels, self._running())
+
+    @_op
+    def stop_recording(self, name: str) -> None:
+        self._ask("stop_recording", name=name)
+
+    def _ask(self, op: str, **fields: Any) -> Message:
+        # Requests to an absent daemon would queue up, each for its whole time-out.
+        if self._feed.error:
+            raise OpmdError(self._feed.error)
+        return self._control.request(op, **fields)
+
+    def _running(self) -> dict[str, Message]:
+        listed = self._feed.status["recorders"] if self._feed.status else []
+        return {beat["name"]: beat for beat in listed if beat["name"] != self._recorders.ended}
+
+    def _trouble(self) -> Message | None:
+        live, status, error = self._feed.live, self._feed.status, self._feed.error
+        again = "This page reconnects by itself."
+        if live is None or status is None:
+            return {"title": "No daemon", "detail": f"{error or 'Connecting…'} {again}"}
+        if status["state"] == "stopped":
+            reason = str(status["reason"] or "no reason given").rstrip(".")
+            return {"title": "Daemon stopped", "detail": f"Reason: {reason}. {again}"}
+        if error:
+            return {"title": "Daemon lost", "detail": f"{error} {again}"}
+        if (silent_s := time.monotonic() - live.heard) > _STALLED_S:
+            detail = (status["device"] or {}).get("detail") or "Check the device and its cable."
+            return {"title": f"No data for {silent_s:.0f} s", "detail": detail}
+        return None
+
+    @property
+    def _live(self) -> RunBuffers:
+        if self._feed.live is None:
+            raise OpmdError("No daemon has answered yet. Start one with `opmd serve`.")
+        return self._feed.live
+
+    @property
+    def _status(self) -> Message:
+        return self._feed.status or {"bad": [], "health": []}
+
+    @property
+    def _spectra(self) -> Spectra:
+        live = self._live
+        if self._last_spectra is None or self._last_spectra.live is not live:
+            self._last_spectra = Spectra(live)
+        return self._last_spectra

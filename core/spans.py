@@ -1,0 +1,70 @@
+"""Stretches of time that follow from events: gaps, and channels that were bad."""
+
+from collections import Counter
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from .events import Event
+
+
+class BadSpan(NamedTuple):
+    event: Event
+    """The one that opened it."""
+    channel: str
+    first: int
+    stop: int
+
+
+def gaps(events: Iterable[Event]) -> list[tuple[int, int]]:
+    """(first, stop) of lost samples: sorted, and merged where they touch."""
+    merged: list[tuple[int, int]] = []
+    lost = ((e.sample, e.sample + e.fields.get("samples", 0)) for e in events if e.kind == "gap")
+    for first, stop in sorted(lost):
+        if merged and first <= merged[-1][1]:
+            merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
+        elif stop > first:
+            merged.append((first, stop))
+    return merged
+
+
+def bad_spans(events: Iterable[Event], first: int, stop: int) -> list[BadSpan]:
+    """When each channel was masked, within the samples from `first` to `stop`."""
+    opened: dict[str, Event] = {}
+    spans = []
+    for event in sorted(events, key=lambda event: event.sample):
+        name = event.fields.get("channel", "")
+        if event.kind != "channel" or "warning" in event.fields or event.sample >= stop:
+            continue
+        if event.fields.get("bad"):
+            opened.setdefault(name, event)
+        elif (since := opened.pop(name, None)) and event.sample > first:
+            spans.append(BadSpan(since, name, max(since.sample, first), event.sample))
+    return spans + [BadSpan(e, name, max(e.sample, first), stop) for name, e in opened.items()]
+
+
+def bad_channels(events: Iterable[Event], first: int, stop: int) -> set[str]:
+    """The channels that a file lists as bad: those masked for over a fifth of its length.
+
+    For these, dropping the channel costs an analysis less than dropping the time.
+    """
+    masked: Counter[str] = Counter()
+    for span in bad_spans(events, first, stop):
+        masked[span.channel] += span.stop - span.first
+    return {name for name, samples in masked.items() if 5 * samples > stop - first}
+
+
+def with_listed_bad(
+    events: Iterable[Event], listed: Iterable[str], first: int, stop: int
+) -> tuple[Event, ...]:
+    """Sort `events`, and add one for each channel listed as bad that they do not account for."""
+    events = list(events)
+    known = bad_channels(events, first, stop)
+    marks = [
+        Event(first, "channel", {"channel": name, "bad": True, "reason": "operator"})
+        for name in listed
+        if name not in known
+    ]
+    marked = {mark.fields["channel"] for mark in marks}
+    # A recovery noted during the run must not undo a mark that was made after it.
+    kept = [e for e in events if e.kind != "channel" or e.fields.get("channel") not in marked]
+    return tuple(sorted(marks + kept, key=lambda event: event.sample))

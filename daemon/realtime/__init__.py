@@ -1,0 +1,1 @@
+"""The running path of the samples: acquisition, the chains' threads and processes, publication."""

@@ -1,0 +1,180 @@
+"""A thread that follows the raw history at its own pace."""
+
+import contextlib
+import logging
+import queue
+import threading
+import time
+from abc import ABC, abstractmethod
+
+from ...core.block import Block
+from ...core.changes import Change
+from ...core.errors import OpmdError
+from ...core.ring import Overrun, Ring
+from .schedule import ChangeSchedule
+
+log = logging.getLogger(__name__)
+
+CHUNK_S = 0.25
+_IDLE_S = 0.5
+# A failure this soon after the last one would probably come back at the same sample.
+_RELAPSE_S = 60.0
+_LONGEST_PAUSE_S = 30.0
+
+
+class Consumer(ABC):
+    """Works on raw data up to a limit that the lane before it sets.
+
+    Nothing that happens to a lane reaches `raw`. One that is overrun skips to the present, and one
+    that fails is started again.
+    """
+
+    def __init__(
+        self, name: str, raw: Ring, rate: float, schedule: ChangeSchedule, hop: int, offset: int = 0
+    ) -> None:
+        """It works each time that the limit reaches `offset` past a multiple of `hop`."""
+        self.name = name
+        self.position = 0
+        """Index of the next raw sample to work on."""
+        self.hop = hop
+        self.heard = time.monotonic()
+        """When the lane last finished a block, or found nothing to do."""
+        self.trouble: tuple[float, str] | None = None
+        """When it last failed or was overrun, and what happened."""
+        self.thread = threading.Thread(target=self._run, name=name, daemon=True)
+        self._raw, self._rate, self._schedule, self._offset = raw, rate, schedule, offset
+        self._max_block = hop * max(1, round(CHUNK_S * rate / hop))
+        self._limit = 0
+        self._wakeup: queue.SimpleQueue[None] = queue.SimpleQueue()
+        self._finishing = threading.Event()
+        self._aborted = False
+        self._pause_s = 0.0
+        # The lane's thread holds this whenever it is not waiting for samples.
+        self._busy = threading.Lock()
+        self._fault: Exception | None = None
+        """What went wrong while another thread did the lane's work."""
+        schedule.join(name, 0)
+
+    @property
+    def behind_s(self) -> float:
+        return max(0, self._raw.stop - self.position) / self._rate
+
+    def allow(self, limit: int) -> None:
+        """Let the lane go up to this sample. It is woken only if that completes a hop."""
+        self._limit = limit
+        if self._on_hop(limit) > self.position and self._wakeup.empty():
+            self._wakeup.put(None)
+
+    def finish(self) -> None:
+        """Ask the lane to work up to its limit, flush and end."""
+        self._finishing.set()
+        self._wakeup.put(None)
+
+    def abort(self) -> None:
+        """Give up on a lane that has not finished. Its worker is about to go."""
+        self._aborted = True
+        self._skipped(self._raw.stop, "stall")
+
+    @abstractmethod
+    def _process(self, raw: Block) -> None:
+        """Take the journal's changes, and then the block."""
+
+    @abstractmethod
+    def _flush(self) -> None:
+        """Give out what is held back."""
+
+    @abstractmethod
+    def _restart(self) -> int:
+        """Start the job afresh, and return the first sample that the old one did not finish."""
+
+    @abstractmethod
+    def _skipped(self, stop: int, reason: str) -> None:
+        """Account for the samples up to `stop`, which the lane will not work on."""
+
+    def _on_hop(self, sample: int) -> int:
+        """The last sample up to this one at which there is work to do."""
+        return sample - (sample - self._offset) % self.hop
+
+    def _changes(self) -> list[Change]:
+        return self._schedule.take(self.name)
+
+    def _run(self) -> None:
+        broken = False
+        with self._busy:
+            while True:
+                try:
+                    if broken:
+                        self._recover()
+                    self._consume()
+                    return
+                except Exception as error:
+                    if self._aborted:
+                        return
+                    broken = True
+                    self._note_failure(error)
+                    if self._finishing.is_set() and self._pause_s:
+                        self._skip(self._limit, "failure")
+                        return
+
+    def _consume(self) -> None:
+        while True:
+            ending, first, stop = self._finishing.is_set(), self.position, self._limit
+            if not ending:
+                stop = self._on_hop(stop)
+            if stop > first:
+                try:
+                    block = self._raw.read(
+                        first, min(stop, self._on_hop(first) + self._max_block) - first
+                    )
+                except Overrun:
+                    self._overrun(stop)
+                    continue
+                if block.samples:
+                    self._process(block)
+                self.position = block.stop
+            elif ending:
+                self._flush()
+                return
+            else:
+                self._wait()
+            self.heard = time.monotonic()
+
+    def _wait(self) -> None:
+        self._busy.release()
+        with contextlib.suppress(queue.Empty):
+            self._wakeup.get(timeout=_IDLE_S)
+        self._busy.acquire()
+        if fault := self._fault:
+            self._fault = None
+            raise fault
+
+    def _overrun(self, stop: int) -> None:
+        seconds = (stop - self.position) / self._rate
+        self._complain(
+            f"The {self.name} lane fell behind the history and skipped {seconds:.1f} s; raw is "
+            "whole. Use fewer stages or a faster machine."
+        )
+        self._flush()
+        self._skip(stop, "overrun")
+
+    def _skip(self, stop: int, reason: str) -> None:
+        self._skipped(stop, reason)
+        self.position = stop
+
+    def _note_failure(self, error: Exception) -> None:
+        relapse = self.trouble and time.monotonic() - self.trouble[0] < _RELAPSE_S
+        self._pause_s = min(2 * self._pause_s or 1.0, _LONGEST_PAUSE_S) if relapse else 0.0
+        if not isinstance(error, OpmdError):
+            log.error("An internal error. Please report it.", exc_info=error)
+        self._complain(f"The {self.name} lane failed and is restarted; raw is whole. {error}")
+
+    def _recover(self) -> None:
+        self._finishing.wait(self._pause_s)
+        self.position = self._restart()
+        if self._pause_s:
+            self._skip(self._limit, "failure")
+        self._schedule.join(self.name, self.position)
+
+    def _complain(self, message: str) -> None:
+        self.trouble = (time.monotonic(), message)
+        log.error("%s", message)

@@ -1,0 +1,218 @@
+"""The three lanes: `fast` in this process, and `clean` and the learner in children."""
+
+import logging
+import math
+import time
+from collections import defaultdict
+from collections.abc import Callable
+
+from ...core.block import Block
+from ...core.changes import Model, Recalibration
+from ...core.events import Event
+from ...core.ring import Ring
+from ...pipeline.chain_status import ChainStatus, model_event, of_stream
+from .consumer import CHUNK_S, Consumer
+from .jobs import Cleaned, CleaningJob, LearningJob
+from .publisher import Publisher
+from .schedule import ChangeSchedule, unprepared
+from .worker import Worker
+
+log = logging.getLogger(__name__)
+
+# The most that acquisition spends on `fast`: in seconds, and as a share of a block's duration.
+_BRIEF_S = 0.002
+_BRIEF_SHARE = 0.25
+# The reader of the schedule that turns changes into events. It outlasts restarts of the chain.
+_EVENT_READER = "events"
+
+
+class StreamConsumer(Consumer):
+    """A consumer that runs a chain, and publishes the stream of its own name."""
+
+    def __init__(
+        self,
+        name: str,
+        raw: Ring,
+        schedule: ChangeSchedule,
+        publisher: Publisher,
+        status: ChainStatus,
+    ) -> None:
+        super().__init__(name, raw, publisher.rate, schedule, status.hop, status.hop_offset)
+        self._publisher = publisher
+        self.chain_status = status
+        self.lost = 0
+        """Samples that this stream alone has lost."""
+        self.stage_seconds: defaultdict[str, float] = defaultdict(float)
+        self._done = 0
+        self._acquired = 0
+
+    def _publish(self, cleaned: Cleaned) -> None:
+        for block in cleaned.blocks:
+            for event in block.events:
+                self._publisher.publish_event(of_stream(event, self.name))
+            if block.samples:
+                block.acquired = self._acquired
+                self._publisher.publish_block(self.name, block)
+                self._done = block.stop
+        self.chain_status = cleaned.chain_status or self.chain_status
+        for stage, seconds in cleaned.stage_seconds.items():
+            self.stage_seconds[stage] += seconds
+
+    def _skipped(self, stop: int, reason: str) -> None:
+        if (samples := stop - self._done) > 0:
+            fields = {"samples": samples, "reason": reason, "stream": self.name}
+            self._publisher.publish_event(Event(self._done, "gap", fields))
+            self.lost += samples
+            self._done = stop
+
+
+class FastConsumer(StreamConsumer):
+    """The consumer for `fast`, in the daemon's own process.
+
+    It leads the others, so that they never compete with it for the block that has just come.
+    """
+
+    def __init__(
+        self,
+        raw: Ring,
+        schedule: ChangeSchedule,
+        publisher: Publisher,
+        job: CleaningJob,
+        new_job: Callable[[], CleaningJob],
+        followers: list[Consumer],
+    ) -> None:
+        super().__init__("fast", raw, schedule, publisher, job.status())
+        self._job, self._new_job = job, new_job
+        self._followers = followers
+        self._sample_s = math.inf
+
+    def offer(self, raw: Block) -> None:
+        """Clean the newest block in the caller's thread if that is sure to be brief.
+
+        Waking a thread takes as long as the work does. A backlog, a gap, a change of mask or
+        model, or a chain that has been slow, is left to the lane's own thread.
+        """
+        brief_s = min(_BRIEF_S, _BRIEF_SHARE * raw.samples / self._publisher.rate)
+        if self._sample_s * raw.samples < brief_s and self._busy.acquire(blocking=False):
+            try:
+                if raw.first == self.position and not self._fault and self._claim(raw):
+                    self._clean(raw)
+                    self.position = raw.stop
+            except Exception as error:
+                self._fault = error
+            finally:
+                self._busy.release()
+        self.allow(raw.stop)
+
+    def _claim(self, raw: Block) -> bool:
+        """Schedule the changes up to the block's end. True if none falls within it."""
+        self._schedule.claim(raw.stop)
+        self._job.schedule(self._changes())
+        return not self._job.changes_within(raw)
+
+    def _clean(self, raw: Block) -> None:
+        began, self._acquired = time.perf_counter(), raw.acquired
+        self._publish(self._job.process(raw))
+        self._sample_s = (time.perf_counter() - began) / raw.samples
+        for follower in self._followers:
+            follower.allow(raw.stop)
+
+    def _process(self, raw: Block) -> None:
+        self._claim(raw)
+        self._clean(raw)
+
+    def _flush(self) -> None:
+        self._publish(self._job.flush())
+
+    def _restart(self) -> int:
+        self._job, self._sample_s = self._new_job(), math.inf
+        return self._done
+
+    def _skipped(self, stop: int, reason: str) -> None:
+        super()._skipped(stop, reason)
+        self._schedule.claim(stop)
+        for follower in self._followers:
+            follower.allow(stop)
+
+
+class CleanConsumer(StreamConsumer):
+    """The consumer for `clean`, whose chain is in a child process.
+
+    It also publishes each change of model, with what its chain removes from then on.
+    """
+
+    def __init__(
+        self,
+        raw: Ring,
+        schedule: ChangeSchedule,
+        publisher: Publisher,
+        worker: Worker[CleaningJob],
+        status: ChainStatus,
+    ) -> None:
+        super().__init__("clean", raw, schedule, publisher, status)
+        self.shielding_db: float | None = None
+        self._worker = worker
+        self._unpublished: list[Model | Recalibration] = []
+        schedule.join(_EVENT_READER, 0)
+
+    def _process(self, raw: Block) -> None:
+        """One block, from the raw ring through the chain to the socket."""
+        changes = [unprepared(change) for change in self._changes()]
+        cleaned = self._worker.call(CleaningJob.process, raw, changes)
+        self._acquired, self.shielding_db = raw.acquired, cleaned.shielding_db
+        self.chain_status = cleaned.chain_status or self.chain_status
+        self._publish_changes(raw.stop)
+        self._publish(cleaned)
+
+    def _flush(self) -> None:
+        self._publish(self._worker.call(CleaningJob.flush))
+        # A model that came after the last sample was late, and the events must say so.
+        self._publish_changes(self.position + 1 if self._finishing.is_set() else self.position)
+
+    def _restart(self) -> int:
+        # Changes must not pile up behind a chain that fails again and again.
+        self._publish_changes(self._done)
+        self._worker.restart()
+        self.chain_status = self._worker.call(CleaningJob.status)
+        return self._done
+
+    def _publish_changes(self, stop: int) -> None:
+        changes = self._schedule.take(_EVENT_READER)
+        self._unpublished += [
+            unprepared(c) for c in changes if isinstance(c, Model | Recalibration)
+        ]
+        self._unpublished.sort(key=lambda change: change.sample)
+        while self._unpublished and self._unpublished[0].sample < stop:
+            self._publisher.publish_event(model_event(self._unpublished.pop(0), self.chain_status))
+
+
+class LearnerConsumer(Consumer):
+    """The consumer that feeds the learners, in a child process, and schedules their models."""
+
+    def __init__(
+        self, raw: Ring, rate: float, schedule: ChangeSchedule, worker: Worker[LearningJob]
+    ) -> None:
+        super().__init__("learner", raw, rate, schedule, max(1, round(CHUNK_S * rate)))
+        self.models = self.late = 0
+        self._worker = worker
+
+    def _process(self, raw: Block) -> None:
+        changes = [change for change in self._changes() if not isinstance(change, Model)]
+        for model in self._worker.call(LearningJob.process, raw, changes):
+            late = self._schedule.add(model).sample > model.due
+            self.models, self.late = self.models + 1, self.late + late
+            if late and self.late == 1:
+                log.warning(
+                    "The learner was late. To repeat this run offline, use `opmd clean --follow`."
+                )
+
+    def _flush(self) -> None:
+        """A learner holds nothing back."""
+
+    def _restart(self) -> int:
+        self._worker.restart()
+        self._worker.call(LearningJob.active)
+        return self.position
+
+    def _skipped(self, stop: int, reason: str) -> None:
+        """The learner takes the skipped index as a gap."""

@@ -1,0 +1,176 @@
+"""The running parts of the daemon, put together.
+
+driver → acquisition → raw history → fast lane → clean lane
+                                               → learner lane → journal → both chains
+"""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import zmq
+
+from ...core import wire
+from ...core.changes import Calibration, Recalibration
+from ...core.errors import ConfigError
+from ...core.layout import Layout
+from ...drivers.base import Driver, SourceInfo
+from ...pipeline.config.schema import Config, chain_spec_for
+from ...pipeline.empty_room import EmptyRoomCollector
+from ...pipeline.inspection import RawInspection
+from .acquisition import Acquisition
+from .calibrator import Calibrator
+from .clock import Clock
+from .consumer import Consumer
+from .consumers import CleanConsumer, FastConsumer, LearnerConsumer, StreamConsumer
+from .history import StreamHistory
+from .jobs import CleaningJob, LearningJob
+from .publisher import Publisher
+from .schedule import ChangeSchedule
+from .worker import Worker
+
+log = logging.getLogger(__name__)
+
+_STALL_S = 20.0
+_LEARNER_PATIENCE_S = 4.0
+
+
+class Workers(NamedTuple):
+    """The child processes, started before the driver opens."""
+
+    cleaner: Worker[CleaningJob]
+    learner: Worker[LearningJob] | None
+    calibrator: Worker[EmptyRoomCollector] | None = None
+
+
+class Runtime:
+    def __init__(
+        self,
+        config: Config,
+        calibration: Calibration | None,
+        driver: Driver,
+        socket: zmq.Socket,
+        workers: Workers,
+    ) -> None:
+        cleaner, learner, standby = workers
+        self.config, self.driver = config, driver
+        self.source = source = driver.open()
+        self.inspection = RawInspection(
+            config, source.layout, source.rate, source.opening, live=True
+        )
+        self.spec = spec = chain_spec_for(config, self.inspection.layout, source.rate)
+        self._first_calibration = calibration and Recalibration(0, calibration)
+
+        timed = config.metrics.port is not None
+        cleaner.build(CleaningJob, spec, "clean", calibration, timed)
+        if learner:
+            learner.build(LearningJob, spec, calibration)
+        new_job = partial(CleaningJob, spec, "fast", calibration, timed)
+        job = new_job()
+        status = cleaner.call(CleaningJob.status)
+
+        self.schedule = schedule = ChangeSchedule()
+        layouts = {
+            "raw": spec.layout,
+            "fast": job.layout(),
+            "clean": cleaner.call(CleaningJob.layout),
+        }
+        self.layouts: dict[str, Layout] = layouts
+        capacity = history_capacity(config, source, [*map(len, layouts.values())], status.hop)
+        self.publisher = publisher = Publisher(
+            socket,
+            source.rate,
+            Clock(source.rate, source.delay_s, capacity / source.rate + _STALL_S),
+            {name: StreamHistory(len(layout), capacity) for name, layout in layouts.items()},
+        )
+        self.raw = raw = publisher.streams["raw"].ring
+        self.clean = CleanConsumer(raw, schedule, publisher, cleaner, status)
+        self.learner: LearnerConsumer | None = None
+        if learner and learner.call(LearningJob.active):
+            self.learner = LearnerConsumer(raw, source.rate, schedule, learner)
+        elif learner:
+            learner.close()
+        followers: list[Consumer] = [
+            consumer for consumer in (self.learner, self.clean) if consumer
+        ]
+        self.fast = FastConsumer(raw, schedule, publisher, job, new_job, followers)
+        self.consumers = [self.fast, *followers]
+        self.streams: dict[str, StreamConsumer] = {"fast": self.fast, "clean": self.clean}
+        self.acquisition = Acquisition(
+            driver, self.inspection, schedule, publisher, self.fast.offer
+        )
+        self.calibrator = Calibrator(schedule, publisher, self.clean, standby)
+
+    def start(self) -> None:
+        for part in (*self.consumers, self.acquisition):
+            part.heard = time.monotonic()
+            part.thread.start()
+
+    @property
+    def alive(self) -> bool:
+        """Whether samples can still flow. Waiting for a lost device counts as alive."""
+        heard = min(part.heard for part in (self.acquisition, self.fast, self.clean))
+        return time.monotonic() - heard < _STALL_S
+
+    def delay_s(self, stream: str) -> float:
+        chain = self.streams[stream].chain_status.delay if stream in self.streams else 0
+        return self.source.delay_s + chain / self.source.rate
+
+    def calibration_at(self, sample: int) -> Recalibration | None:
+        return next(iter(self.schedule.in_force(Recalibration, sample)), self._first_calibration)
+
+    def forget(self) -> None:
+        """Drop what belongs to samples that have left the history."""
+        start = min(history.ring.start for history in self.publisher.streams.values())
+        start = max(start, self.raw.start - self.raw.capacity)
+        self.schedule.forget(start)
+        self.publisher.events.forget(start)
+
+    def drain(self, pause: Callable[[], bool]) -> None:
+        """Stop acquiring, and bring every stream to the last sample.
+
+        `pause` passes a moment, and returns false if the operator will wait no longer.
+        """
+
+        def ended(part: Acquisition | Consumer, until: float = math.inf) -> bool:
+            asked = time.monotonic()
+            while part.thread.is_alive() and pause():
+                if time.monotonic() > min(until, max(asked, part.heard) + _STALL_S):
+                    break
+            return not part.thread.is_alive()
+
+        self.acquisition.stop()
+        self.calibrator.close()
+        ended(self.acquisition)
+        for consumer in self.consumers:
+            consumer.finish()
+            patience_s = _LEARNER_PATIENCE_S if consumer is self.learner else math.inf
+            if not ended(consumer, until=time.monotonic() + patience_s):
+                log.warning(
+                    "The %s lane was %.1f s behind, and ends early.",
+                    consumer.name,
+                    consumer.behind_s,
+                )
+                consumer.abort()
+
+
+def history_capacity(config: Config, source: SourceInfo, channels: list[int], hop: int) -> int:
+    """The samples that each stream keeps, given the channels of each."""
+    if max(channels) > wire.MAX_CHANNELS:
+        raise ConfigError(
+            f"A stream has {max(channels)} channels, and the limit is {wire.MAX_CHANNELS}. "
+            "Split the array between daemons."
+        )
+    least = max(math.ceil(source.rate), 3 * hop)
+    # Beside its float32 samples, each instant has its time of hand-over as an int64.
+    instant = sum(4 * count + 8 for count in channels)
+    if config.history.max_bytes < least * instant:
+        raise ConfigError(
+            f"history.max_bytes holds less than {least / source.rate:.2g} s of these streams. "
+            f"Raise it to {least * instant} or more."
+        )
+    wanted = max(least, round(config.history.seconds * source.rate))
+    return min(wanted, config.history.max_bytes // instant)

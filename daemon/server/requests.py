@@ -1,0 +1,93 @@
+"""The fields of each control request, and their limits."""
+
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from ...core import wire
+from ...core.errors import OpmdError, suggest
+from ...pipeline.config.parsing import explain
+
+LONGEST_CALIBRATION_S = 600.0
+MAX_EVENTS = 1000
+"""In one reply."""
+
+_Index = Annotated[int, Field(ge=0, lt=2**63)]
+_Name = Annotated[str, Field(min_length=1, max_length=256)]
+_Amount = Annotated[float, Field(ge=0)]
+
+
+class Request(BaseModel):
+    """Of an op that has no fields."""
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
+
+
+class Fetch(Request):
+    stream: Literal["raw", "fast", "clean"]
+    first: Annotated[int, Field(gt=-(2**63), lt=2**63)]
+    samples: Annotated[int, Field(ge=1)]
+
+
+class Events(Request):
+    since: _Index = 0
+    first: _Index | None = None
+    samples: _Index | None = None
+    kind: _Name | None = None
+
+
+class InForce(Request):
+    sample: _Index | None = None
+    stage: _Name | None = None
+
+
+class Mark(Request):
+    text: Annotated[str, Field(min_length=1, max_length=wire.MAX_MARKER_CHARACTERS)]
+    sample: _Index | None = None
+    time: _Index | None = None
+
+    @field_validator("time", mode="before")
+    @classmethod
+    def _whole_nanoseconds(cls, time: Any) -> Any:
+        if isinstance(time, float):
+            raise ValueError("It should be whole Unix nanoseconds, as from time.time_ns().")
+        return time
+
+
+class Calibrate(Request):
+    seconds: Annotated[float, Field(gt=0, le=LONGEST_CALIBRATION_S)] = 60.0
+    settings: dict[str, Any] | None = None
+
+
+class SetBad(Request):
+    channel: _Name
+    bad: bool = True
+
+
+class Heartbeat(Request):
+    name: _Name
+    seconds: _Amount | None = None
+    free_bytes: _Index | None = None
+    free_s: _Amount | None = None
+    streams: Annotated[list[_Name], Field(max_length=len(wire.STREAMS))] | None = None
+    done: bool = False
+
+
+class StopRecording(Request):
+    name: _Name | None = None
+
+
+R = TypeVar("R", bound=BaseModel)
+
+
+def parse(model: type[R], op: str, fields: dict[Any, Any]) -> R:
+    for key in fields:
+        if key not in model.model_fields:
+            offer = (
+                suggest(str(key), model.model_fields) if model.model_fields else "It takes none."
+            )
+            raise OpmdError(f"The op {op} has no field {key!r:.40}. {offer}")
+    try:
+        return model.model_validate(fields)
+    except ValidationError as error:
+        raise OpmdError(explain(error)) from error

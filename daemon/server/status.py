@@ -1,0 +1,162 @@
+"""What the daemon says about itself: `describe` and `status`."""
+
+import time
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from typing import Any
+
+from ...core import wire
+from ...core.errors import listing
+from ..realtime.runtime import Runtime
+from . import requests
+from .heartbeats import Heartbeats
+
+_COMPONENTS = 32
+_BEHIND_S = 1.0
+# A model is due some seconds after its data, so the learner may lag more than a stream.
+_LEARNER_BEHIND_S = 3.0
+_TROUBLE_S = 120.0
+_OLD_CALIBRATION_S = 24 * 3600
+_LITTLE_SPACE_S = 600
+
+
+class StatusReporter:
+    def __init__(self, runtime: Runtime, subscribers: Callable[[], int]) -> None:
+        self.recorders = Heartbeats()
+        self.reason: str | None = None
+        """Why the daemon stopped, once its streams are final."""
+        self._runtime, self._subscribers = runtime, subscribers
+        self._began = time.monotonic()
+        self._identity = {
+            "v": wire.VERSION,
+            "run": runtime.publisher.run_id,
+            "version": version("opmd"),
+        }
+        self._config = runtime.config.to_toml()
+        self._layouts = {name: layout.to_map() for name, layout in runtime.layouts.items()}
+
+    def description(self) -> dict[str, Any]:
+        runtime, source = self._runtime, self._runtime.source
+        streams = {
+            name: {
+                "rate": source.rate,
+                "delay": runtime.delay_s(name),
+                "chain": runtime.streams[name].chain_status.stages
+                if name in runtime.streams
+                else [],
+                **layout,
+            }
+            for name, layout in self._layouts.items()
+        }
+        widest = max(history.channels for history in runtime.publisher.streams.values())
+        return self._identity | {
+            "streams": streams,
+            "source": dict(source.details),
+            "line_hz": runtime.config.line_hz or source.line_hz,
+            "config": self._config,
+            "limit_changes": runtime.acquisition.limit_changes,
+            "limits": {
+                "request_bytes": wire.MAX_REQUEST_BYTES,
+                "fetch_samples": wire.fetch_limit(widest),
+                "marker_characters": wire.MAX_MARKER_CHARACTERS,
+                "channels": wire.MAX_CHANNELS,
+                "calibration_s": requests.LONGEST_CALIBRATION_S,
+            },
+        }
+
+    def status(self) -> dict[str, Any]:
+        runtime, publisher = self._runtime, self._runtime.publisher
+        acquisition, learner, chain_status = (
+            runtime.acquisition,
+            runtime.learner,
+            runtime.clean.chain_status,
+        )
+        streams = {name: self._stream(name) for name in publisher.streams}
+        status = self._identity | {
+            "state": "running" if self.reason is None else "stopped",
+            "reason": self.reason,
+            "time": time.time_ns(),
+            "uptime_s": time.monotonic() - self._began,
+            "source": runtime.source.details.get("driver", runtime.config.source_name()),
+            "rate": publisher.rate,
+            "channels": len(runtime.spec.layout),
+            "sample": streams["raw"]["stop"],
+            "streams": streams,
+            "behind": [
+                consumer.name
+                for consumer in runtime.consumers
+                if consumer.behind_s - consumer.hop / publisher.rate
+                > (_LEARNER_BEHIND_S if consumer is learner else _BEHIND_S)
+            ],
+            "gaps": acquisition.gaps,
+            "lost": acquisition.lost,
+            "device": acquisition.device,
+            "bad": [runtime.spec.layout.names[row] for row in runtime.inspection.bad],
+            "health": runtime.inspection.health(),
+            "calibration": self._calibration(),
+            "calibrating": runtime.calibrator.progress(),
+            "aside": {
+                stage["name"]: stage["aside"] for stage in chain_status.stages if stage["aside"]
+            },
+            "notes": [note for stage in chain_status.stages for note in stage["notes"]],
+            "removing": chain_status.strongest(_COMPONENTS),
+            "shielding_db": runtime.clean.shielding_db,
+            "learner": learner
+            and {"behind_s": learner.behind_s, "models": learner.models, "late": learner.late},
+            "events": publisher.events.next_id,
+            "history_s": publisher.raw.capacity / publisher.rate,
+            "subscribers": self._subscribers(),
+            "recorders": self.recorders.present(),
+            "missing_recorders": self.recorders.missing(),
+        }
+        return status | {"warnings": list(self._warnings(status))}
+
+    def _stream(self, name: str) -> dict[str, Any]:
+        publisher, consumer = self._runtime.publisher, self._runtime.streams.get(name)
+        return publisher.available(name) | {
+            "delay": self._runtime.delay_s(name),
+            "behind_s": consumer.behind_s if consumer else 0.0,
+            "latency_s": publisher.streams[name].latency_s,
+            "lost": consumer.lost if consumer else 0,
+        }
+
+    def _calibration(self) -> dict[str, Any] | None:
+        if not (change := self._runtime.calibration_at(self._runtime.raw.stop)):
+            return None
+        calibration = change.calibration
+        created_s = calibration.created_ns / 1e9
+        return {
+            "created_ns": calibration.created_ns,
+            "age_s": max(0.0, time.time() - created_s) if created_s else 0.0,
+            "seconds": calibration.seconds,
+            "sample": change.sample,
+            "stages": list(calibration.stages),
+            "unusable": list(calibration.unusable),
+        }
+
+    def _warnings(self, status: dict[str, Any]) -> Iterator[str]:
+        if (device := status["device"]) and device["state"] == "lost":
+            yield f"The device is lost: {device['detail']}"
+        if missing := status["missing_recorders"]:
+            yield (
+                f"The recorder {listing(missing)} fell silent without closing its files. Start it "
+                "again at once: it fetches what it missed from the history."
+            )
+        if status["gaps"]:
+            yield f"{status['lost']} samples were lost, in {status['gaps']} gap(s)."
+        if status["behind"]:
+            yield f"Falling behind: {listing(status['behind'])}. Raw is whole."
+        for consumer in self._runtime.consumers:
+            if consumer.trouble and time.monotonic() - consumer.trouble[0] < _TROUBLE_S:
+                yield consumer.trouble[1]
+        if status["bad"]:
+            yield f"Bad channels: {listing(status['bad'])}."
+        if warned := [entry["channel"] for entry in status["health"] if entry.get("warning")]:
+            yield f"Outside the linear range: {listing(warned)}. Zero these sensors again."
+        if idle := self._runtime.clean.chain_status.warning:
+            yield idle
+        if (age_s := (status["calibration"] or {}).get("age_s", 0)) > _OLD_CALIBRATION_S:
+            yield f"The calibration is {age_s / 3600:.0f} h old. Make a new one."
+        for recorder in status["recorders"]:
+            if (free_s := recorder["free_s"]) is not None and free_s < _LITTLE_SPACE_S:
+                yield f"The disk of {recorder['name']} is full in {free_s / 60:.0f} min."

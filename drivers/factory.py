@@ -1,0 +1,38 @@
+"""The choice of a driver, from the configuration."""
+
+from typing import Protocol
+
+from ..core.errors import ConfigError
+from .base import Driver
+from .ni import NiDriver, NiSettings
+from .quspin import QuspinSettings
+from .replay import ReplayDriver, ReplaySettings
+from .simulator import SimulatorDriver, SimulatorSettings
+
+
+class SourceConfig(Protocol):
+    """The part of the configuration that describes the source of samples."""
+
+    block_s: float
+    simulate: SimulatorSettings
+    replay: ReplaySettings
+    ni: NiSettings
+    quspin: QuspinSettings
+
+    def source_name(self) -> str | None: ...
+
+
+def driver_for(config: SourceConfig) -> Driver:
+    """The configured driver, not yet opened."""
+    match config.source_name():
+        case "simulate":
+            return SimulatorDriver(config.simulate, config.block_s)
+        case "replay" if config.replay.path:
+            options = config.replay.read_options()
+            return ReplayDriver(config.replay.path, options, config.block_s, config.replay.loop)
+        case "ni" if config.ni.channels:
+            return NiDriver(config.ni, config.block_s, config.quspin)
+    raise ConfigError(
+        "No source of samples is configured. Pass --simulate RIG or --replay FILE, or a --config "
+        "with [[ni.channels]]; `opmd init` writes one."
+    )

@@ -1,0 +1,81 @@
+"""Weighted overlap-add on a stream of blocks."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ...core.block import Array, Bad, Block
+from ...core.layout import Layout
+from ..numerics.prediction import extrapolate
+from ..numerics.stft import hann
+from .mask_buffer import MaskBuffer
+
+Estimate = Callable[[Array, int, Bad], Array | None]
+
+
+class OverlapAdd:
+    """Subtracts from the field channels what `estimate` finds in each frame.
+
+    Frames start at multiples of the hop, so the output does not depend on the blocks. Beyond the
+    ends of the data the fields are predicted, since a line that stopped dead would spill into
+    every bin.
+    """
+
+    def __init__(self, layout: Layout, size: int, estimate: Estimate) -> None:
+        self.size, self.hop = size, size // 4
+        self._layout = layout
+        self._estimate = estimate
+        # The squares of four overlapping Hann windows add up to 1.5.
+        self._taper = hann(size) / 1.5
+        self.reset()
+
+    def reset(self) -> None:
+        self._masks = MaskBuffer()
+        self._buffer: list[Array] = []
+        self._first = self._stop = 0
+        self._tail: Array | None = None
+
+    def process(self, block: Block) -> list[Block]:
+        if not self._buffer:
+            self._first = block.first
+        self._masks.note(block)
+        self._buffer.append(block.data)
+        self._stop = block.stop
+        if self._stop < self._first - self._first % self.hop + self.size:
+            return []
+        return self._advance(ending=False)
+
+    def flush(self) -> list[Block]:
+        return self._advance(ending=True) if self._buffer else []
+
+    def _advance(self, ending: bool) -> list[Block]:
+        size, hop, fields = self.size, self.hop, self._layout.field_index
+        data, start = np.concatenate(self._buffer, axis=1), self._first
+        if self._tail is None:
+            known = data[:, : size - start % hop]
+            before = self._beyond(known[:, ::-1], start, start % hop + 3 * hop)[:, ::-1]
+            data, start = np.hstack((before, data)), start - before.shape[1]
+            self._tail = np.zeros((len(self._layout.field_rows), 3 * hop))
+        if ending:
+            known = data[:, -size:]
+            data = np.hstack((data, self._beyond(known, self._stop - known.shape[1], size - 1)))
+        done = (data.shape[1] - 3 * hop) // hop * hop
+        removed = np.zeros((len(self._tail), done + 3 * hop))
+        removed[:, : 3 * hop] = self._tail
+        for at in range(0, done, hop):
+            bad = self._masks.bad_anywhere(start + at, start + at + size)
+            if (part := self._estimate(data[:, at : at + size], start + at, bad)) is not None:
+                removed[:, at : at + size] += part * self._taper
+        output = data[:, :done].copy()
+        output[fields] -= removed[:, :done]
+        output = output[:, self._first - start : self._stop - start]
+        blocks = self._masks.release(output, self._first)
+        self._buffer, self._tail, self._first = [data[:, done:]], removed[:, done:], start + done
+        return blocks
+
+    def _beyond(self, known: Array, first: int, samples: int) -> Array:
+        rows = self._layout.field_rows
+        bad = self._masks.bad_anywhere(first, first + known.shape[1])
+        beyond = np.repeat(known[:, -1:], samples, axis=1)
+        beyond[rows] = extrapolate(known[rows], samples, np.flatnonzero(~np.isin(rows, bad)))
+        return beyond

@@ -1,0 +1,105 @@
+"""The head as a conducting sphere, and the fields of sources inside and outside it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.block import Array
+from ...core.layout import Layout, Vector
+
+_STANDOFF_M = 0.007
+_RADII_M = (0.05, 0.13)
+
+
+@dataclass(frozen=True, eq=False)
+class Head:
+    """What the user says about the head. What is left out is fitted to the sensors."""
+
+    origin_m: Vector | None = None
+    radius_m: float | None = None
+    lead_field: Array | None = None
+    """(field channels, sources) from the user's forward model; NaN in rows that it lacks."""
+    sources: Array | None = None
+    """(sources, 3): the place of each column of `lead_field`, in the frame of the sensors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sphere:
+    origin: Array
+    radius: float
+    """Of the scalp, in metres."""
+
+
+def find_sphere(layout: Layout, head: Head) -> Sphere | None:
+    """The user's sphere, or one fitted to the primaries; None if too few have a place."""
+    rows = [row for row in layout.rows("primary") if layout.placed[row]]
+    if not rows:
+        return None
+    positions = layout.positions[rows]
+    if head.origin_m is not None:
+        origin = np.array(head.origin_m)
+    elif (origin := _fit_centre(np.unique(positions.round(4), axis=0))) is None:
+        return None
+    nearest = np.linalg.norm(positions - origin, axis=1).min()
+    radius = head.radius_m or float(nearest - _STANDOFF_M)
+    return Sphere(origin, radius) if 0.04 < radius < nearest + _STANDOFF_M else None
+
+
+def _fit_centre(sites: Array) -> Array | None:
+    """Fit a sphere to sensor sites. A patch too flat to fix its radius gets that of a head."""
+    if len(sites) < 4:
+        return None
+    design = np.column_stack((2 * sites, np.ones(len(sites))))
+    solution, _, rank, _ = np.linalg.lstsq(design, (sites**2).sum(axis=1), rcond=1e-6)
+    centre, middle = solution[:3], sites.mean(axis=0)
+    radius = np.linalg.norm(sites - centre, axis=1).mean()
+    if rank == 4 and _RADII_M[0] < radius < _RADII_M[1]:
+        return centre
+    if np.linalg.norm(sites - middle, axis=1).max() > _RADII_M[1]:
+        return None
+    normal = np.linalg.svd(sites - middle)[2][-1]
+    # The head lies on the hollow side of the patch, or else towards the frame's origin.
+    inward = centre - middle if rank == 4 else -middle
+    if abs(inward @ normal) < 1e-3:
+        return None
+    return middle + 0.095 * np.sign(inward @ normal) * normal
+
+
+def source_grid(sphere: Sphere, spacing_m: float = 0.012) -> Array:
+    """(sources, 3): a grid from 20 mm off the centre out to 15 mm below the scalp."""
+    reach = sphere.radius - 0.015
+    steps = np.arange(-(reach // spacing_m), reach // spacing_m + 1) * spacing_m
+    grid = np.stack(np.meshgrid(steps, steps, steps), axis=-1).reshape(-1, 3)
+    depth = np.linalg.norm(grid, axis=1)
+    return sphere.origin + grid[(depth >= 0.02) & (depth <= reach)]
+
+
+def lead_field(positions: Array, orientations: Array, origin: Array, sources: Array) -> Array:
+    """(channels, sources, 3) in T/(A·m): current dipoles in a sphere (Sarvas 1987, Eq. 25)."""
+    r, q = positions - origin, sources - origin
+    size = np.linalg.norm(r, axis=1)[:, None]
+    r_q = r @ q.T
+    a = np.sqrt(size**2 - 2 * r_q + (q**2).sum(axis=1))
+    a_r = (size**2 - r_q) / a
+    f = a * (size * a + size**2 - r_q)
+    gradient = (a**2 / size + a_r + 2 * a + 2 * size) * (orientations * r).sum(axis=1)[:, None]
+    gradient -= (a + 2 * size + a_r) * (orientations @ q.T)
+    along = orientations[:, None] / f[..., None] - r[:, None] * (gradient / f**2)[..., None]
+    return 1e-7 * np.cross(q, along)
+
+
+def outside_field(positions: Array, orientations: Array, origin: Array) -> Array:
+    """(channels, patterns): magnetic dipoles 0.6-4 m away, all equally strong at the head."""
+    count = 240
+    index = np.arange(count)
+    height = 1 - (2 * index + 1) / count
+    turn = index * np.pi * (3 - np.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    distance = np.geomspace(0.6, 4.0, 7)[index % 7, None]
+    places = origin + distance * np.column_stack((ring * np.cos(turn), ring * np.sin(turn), height))
+    offset = positions[:, None] - places
+    reach = np.linalg.norm(offset, axis=2, keepdims=True)
+    unit = offset / reach
+    along = (unit * orientations[:, None]).sum(axis=2, keepdims=True)
+    field = (3 * along * unit - orientations[:, None]) * (distance / reach) ** 3
+    return field.reshape(len(positions), -1)

@@ -1,0 +1,1 @@
+"""Numerical tools that work on plain arrays, and know nothing of channels or stages."""

@@ -1,0 +1,1 @@
+"""The cleaning methods, each a module or a package. `registry` lists them."""

@@ -1,0 +1,127 @@
+"""FIF, and whatever else MNE opens."""
+
+import json
+import re
+import warnings
+from collections.abc import Generator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pydantic import BaseModel, PositiveFloat, ValidationError
+
+from ...core.block import Array
+from ...core.errors import OpmdError
+from ...core.spans import with_listed_bad
+from ..recording import ReadOptions, Recording
+from ..tables.text import require_file
+from .annotations import from_annotations
+from .info import from_info, start_of
+
+if TYPE_CHECKING:
+    from mne import Info
+
+NOTE_MARK = "opmd: "
+# MNE only warns about these, and goes on with fewer samples.
+_CUT_SHORT = re.compile(r"Invalid tag|does not match the file size|Split raw file detected")
+
+
+class Note(BaseModel):
+    """What FIF has no place for. It is the last line of the file's description."""
+
+    rate: PositiveFloat | None = None
+    names: dict[str, str] = {}
+    limits: dict[str, float] = {}
+    units: dict[str, str] = {}
+    details: dict[str, Any] = {}
+
+
+def is_fif(path: Path) -> bool:
+    return path.name.lower().endswith((".fif", ".fif.gz"))
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Generator[None]:
+    """Keep MNE off standard output, and turn its many kinds of failure into one message."""
+    import mne
+
+    try:
+        with warnings.catch_warnings(), mne.use_log_level("warning"):
+            warnings.simplefilter("ignore")
+            warnings.filterwarnings("error", f".*({_CUT_SHORT.pattern})")
+            yield
+    except (OpmdError, PermissionError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".") or type(error).__name__
+        raise OpmdError(
+            f"{path} is cut short, damaged or not {what} (MNE says: {cause}). "
+            "Check the path, or copy the file again."
+        ) from error
+
+
+def read_info(path: Path) -> "Info":
+    import mne
+
+    require_file(path)
+    with reading(path, "a FIF file with channels"):
+        return mne.io.read_info(path)
+
+
+def read_with_mne(path: Path, options: ReadOptions) -> Recording:
+    import mne
+
+    with reading(path, "a recording"):
+        if is_fif(path):
+            raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
+        elif path.suffix.lower() == ".bin":
+            raw = mne.io.read_raw_artemis123(path, add_head_trans=False)
+        else:
+            raw = mne.io.read_raw(path)
+        description, note = _split_description(raw.info["description"])
+        raw.rename_channels({old: new for old, new in note.names.items() if old in raw.ch_names})
+        layout, events = from_info(raw.info), from_annotations(raw)
+
+    def stored(offset: int, samples: int) -> Array:
+        with reading(path, "a recording"):
+            return np.asarray(raw[:, offset : offset + samples][0])
+
+    first, samples, info = int(raw.first_samp), int(raw.n_times), raw.info.copy()
+    if samples:
+        stored(samples - 1, 1)
+    info["description"] = description
+    channels = tuple(
+        replace(c, limit=note.limits.get(c.name), unit=note.units.get(c.name, c.unit))
+        for c in layout.channels
+    )
+    rate = float(info["sfreq"])
+    # FIF holds the rate in single precision.
+    if note.rate and np.float32(note.rate) == np.float32(rate):
+        rate = note.rate
+    return Recording(
+        path,
+        "FIF" if is_fif(path) else type(raw).__name__.removeprefix("Raw"),
+        replace(layout, channels=channels),
+        options.rate or rate,
+        samples,
+        stored,
+        np.ones(len(layout)),
+        first=first,
+        start_ns=start_of(info, first),
+        line_hz=info["line_freq"] or None,
+        events=with_listed_bad(events, info["bads"], first, first + samples),
+        details=note.details,
+        info=info,
+    )
+
+
+def _split_description(description: str | None) -> tuple[str | None, Note]:
+    before, _, last = (description or "").rpartition("\n")
+    try:
+        if last.startswith(NOTE_MARK):
+            return before or None, Note.model_validate(json.loads(last.removeprefix(NOTE_MARK)))
+    except (ValueError, ValidationError):
+        pass
+    return description, Note()

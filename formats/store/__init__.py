@@ -1,0 +1,1 @@
+"""opmd's own stored objects (calibrations, models and runs), and atomic writing."""

@@ -1,0 +1,1 @@
+"""Delimited text, and the units, positions, times and events that it holds."""

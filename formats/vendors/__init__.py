@@ -1,0 +1,1 @@
+"""Readers of the makers' formats: cMEG, LVM, TDMS, CSV and OptiTrack."""

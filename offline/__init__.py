@@ -1,0 +1,1 @@
+"""Work on recorded files: cleaning, calibration, forward models, tuning and reports."""

@@ -1,0 +1,185 @@
+"""Cleaning a recording into a new file."""
+
+import logging
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from ..core.changes import Recalibration
+from ..core.errors import ConfigError, OpmdError
+from ..core.events import Event
+from ..dsp.chain.chain import Chain
+from ..dsp.framework.stage import Stream
+from ..dsp.plausibility import warn_if_implausible
+from ..dsp.stages.registry import STAGES
+from ..formats.readers import open_recording
+from ..formats.recording import ReadOptions, Recording
+from ..formats.store.output import refuse_existing
+from ..formats.store.run_paths import RunPaths
+from ..formats.writers import check_output_name, open_writer
+from ..pipeline.chain_status import ChainStatus
+from ..pipeline.config.schema import Config
+from ..pipeline.describe import describe_chains, describe_events
+from ..pipeline.runner import RecordedChanges, Runner
+from .provenance import chain_folder, fixed_projections, listed_bad, store, stored_config
+from .reading import with_events
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class CleanedFile:
+    path: Path
+    seconds: float
+    channels: int
+    events: tuple[Event, ...]
+
+    def lines(self) -> Iterator[str]:
+        yield f"Wrote {self.path}: {self.seconds:.1f} s of {self.channels} channels."
+        yield from describe_events(self.events)
+
+
+def followed_run(path: Path) -> RunPaths:
+    if not (run := RunPaths.of(path)) or not run.config.exists():
+        raise ConfigError(
+            f"--follow needs a run that `opmd record` made, with its run-NN_config.toml beside "
+            f"{path}. Without one, give --config and --calibration."
+        )
+    return run
+
+
+def clean_file(
+    path: Path,
+    output: Path,
+    config: Config,
+    options: ReadOptions | None = None,
+    stream: Stream = "clean",
+    follow: RunPaths | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float], None] = lambda _: None,
+) -> CleanedFile:
+    """With `follow`, calibrations and models take effect where they did in that run."""
+    check_output_name(output)
+    if output.exists() and path.exists() and output.samefile(path):
+        raise ConfigError(f"{output} is the recording itself. Keep it, and choose another name.")
+    refuse_existing(output, overwrite)
+    calibration = config.load_calibration()
+    with open_recording(path, options) as recording:
+        warn_if_implausible(recording)
+        runner = Runner(
+            config,
+            recording.layout,
+            recording.rate,
+            stream,
+            calibration,
+            recording.opening(),
+            follow and _recorded_changes(follow, recording, config),
+        )
+        _log_plan(recording, runner.chain, stream)
+        chain = runner.chain
+        details = {"Stream": stream, "Chain": chain.describe(), "CleanedFrom": path.name}
+        with (
+            chain_folder(output, config, calibration) as beside,
+            open_writer(
+                output,
+                chain.layout,
+                recording.rate,
+                first=recording.first,
+                start_ns=recording.start_ns,
+                line_hz=config.line_hz or recording.line_hz,
+                details={**recording.details, **details, "Delay": chain.delay / recording.rate},
+                overwrite=overwrite,
+                info=recording.info,
+            ) as writer,
+        ):
+            blocks = with_events(recording.blocks(), recording.events)
+            for block in runner.run(blocks, on_change=partial(store, beside)):
+                writer.write(block)
+                progress((block.stop - recording.first) / recording.samples)
+            writer.pad(recording.stop)
+            writer.add_events(_merged(recording, runner.events, config))
+            writer.add_projectors(
+                fixed_projections(chain, listed_bad(recording, chain, runner.events))
+            )
+        if not follow:
+            _compare_with_run(recording, runner, config)
+        if (pose := runner.inspection.pose) and (warning := pose.doubt()):
+            log.warning("Warning: %s", warning)
+        return CleanedFile(
+            output, recording.samples / recording.rate, len(chain.layout), writer.events()
+        )
+
+
+def _recorded_changes(run: RunPaths, recording: Recording, config: Config) -> RecordedChanges:
+    # The stored models repeat a run exactly, but only a chain with the same settings can use them.
+    has_models = _same_chain(config, stored_config(run))
+    events, stored = [e for e in recording.events if e.kind == "model"], run.changes()
+    if missing := {event.sample for event in events} - {change.sample for change in stored}:
+        log.warning(
+            "Warning: %s lacks the change at sample %d, so the output differs from the run.",
+            run.models,
+            min(missing),
+        )
+    return RecordedChanges(
+        [change for change in stored if has_models or isinstance(change, Recalibration)],
+        has_models,
+        {(e.fields["stage"], e.fields["due"]): e.sample for e in events if e.fields.get("late")},
+    )
+
+
+def _log_plan(recording: Recording, chain: Chain, stream: Stream) -> None:
+    if recording.is_cleaned:
+        log.warning("Warning: %s has been cleaned already. Start from raw.", recording.path)
+    status = ChainStatus.of(chain, components=False)
+    for line in describe_chains({stream: status}, recording.rate):
+        log.info("%s", line)
+    if status.warning:
+        log.warning("Warning: %s", status.warning)
+
+
+def _compare_with_run(recording: Recording, runner: Runner, config: Config) -> None:
+    """Say where the output departs from the live streams, if the recording is of a run."""
+    if not (run := RunPaths.of(recording.path)):
+        return
+    if runner.chain.calibration is None and run.calibration.exists():
+        log.info("The run's own calibration is not used. Pass --follow, or --calibration.")
+    if (sample := _departure(run, recording, runner.events, config)) is not None:
+        log.warning(
+            "Warning: from %.1f s on this differs from the live streams, whose models or "
+            "calibrations took effect at other samples. Pass --follow to use theirs.",
+            (sample - recording.first) / recording.rate,
+        )
+
+
+def _departure(
+    run: RunPaths, recording: Recording, found: list[Event], config: Config
+) -> int | None:
+    """The first sample at which this chain and the same one in a recorded run changed unalike.
+
+    A late model need not be among the run's events: it may have come after the recording's end.
+    """
+    try:
+        if not _same_chain(config, stored_config(run)):
+            return None
+    except OpmdError:
+        return None
+    live, offline = (
+        {(event.sample, event.fields.get("stage")) for event in events if event.kind == "model"}
+        for events in (recording.events, found)
+    )
+    return min((sample for sample, _ in live ^ offline if sample < recording.stop), default=None)
+
+
+def _same_chain(one: Config, other: Config) -> bool:
+    keys = {"stages", "head", "health", *STAGES}
+    return one.model_dump(include=keys) == other.model_dump(include=keys)
+
+
+def _merged(recording: Recording, found: list[Event], config: Config) -> list[Event]:
+    """The recording's own triggers stand, unless the user has said how to find them again."""
+    kinds = {event.kind for event in recording.events}
+    retrigger = "trigger" not in kinds or bool(config.triggers.model_fields_set)
+    renewed = {"channel", "model", "burst", *(["trigger"] if retrigger else [])}
+    kept = [event for event in recording.events if event.kind not in renewed]
+    return kept + [event for event in found if event.kind in renewed]

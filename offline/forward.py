@@ -1,0 +1,163 @@
+"""Putting a forward model through the chain that cleaned a recording."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ..core.block import Array, Bad
+from ..core.errors import ConfigError, OpmdError, listing
+from ..core.spans import bad_spans
+from ..dsp.chain.chain import Chain
+from ..dsp.geometry.head import find_sphere, lead_field
+from ..dsp.stages.registry import STAGES
+from ..formats.readers import open_recording
+from ..formats.recording import Recording
+from ..formats.store.run_paths import RunPaths
+from ..pipeline.config.schema import chain_spec_for
+from .provenance import fixed_projections, listed_bad, run_of, stored_config
+
+if TYPE_CHECKING:
+    from mne import Forward
+
+_MOMENTS = 24
+_STEP_HZ = 0.5
+
+
+class ChainedForward(NamedTuple):
+    forward: "Forward"
+    rank: dict[str, int]
+    """For the `rank` argument of MNE's covariances, inverse operators and beamformers."""
+
+
+def chain_forward(
+    forward: "Forward",
+    recording: str | PathLike[str],
+    band_hz: tuple[float, float] = (2.0, 40.0),
+    start_s: float = 0.0,
+    stop_s: float | None = None,
+) -> ChainedForward:
+    """Return a copy of `forward` as the cleaning has left it, and the rank of the data.
+
+    `recording` is a cleaned stream of `opmd record`, or the output of `opmd clean`. The gain is
+    the real part of the chain's response, averaged over the band and from `start_s` to `stop_s`
+    after the file's start. Give one frequency or one time twice to have it there alone. The
+    `filter` stage is left out: it changes a source's time course and not its pattern.
+    """
+    with open_recording(Path(recording)) as opened:
+        run = _cleaning_run(opened)
+    if run is None:
+        raise OpmdError(
+            f"No chain is stored with {recording}. Name a clean or fast stream in the folder "
+            "that `opmd record` wrote, or a file from `opmd clean` with its .chain folder."
+        )
+    if not 0 <= band_hz[0] <= band_hz[1] <= opened.rate / 2:
+        raise ConfigError(f"Give band_hz as (low, high), within 0 to {opened.rate / 2:g} Hz.")
+    chain, moments = _chain(opened, run), _moments(opened, start_s, stop_s)
+    layout = chain.spec.layout
+    names, modelled = [layout.names[row] for row in layout.field_rows], forward["sol"]["row_names"]
+    if foreign := [name for name in modelled if name not in names]:
+        raise OpmdError(
+            f"The forward model has channels that {recording} lacks: {listing(foreign)}. "
+            "Make it from this recording's own `info`."
+        )
+    rows = np.array([names.index(name) for name in modelled])
+
+    frequencies = np.linspace(*band_hz, 1 + int(min(200, np.ptp(band_hz) / _STEP_HZ)))
+    unit = np.eye(len(layout))[:, layout.field_rows]
+    response = np.zeros((len(rows), len(names)))
+    for bad in _replayed(chain, opened, run, moments):
+        for hz in frequencies:
+            response += np.real(chain.response(hz, unit, bad, temporal=False))[
+                layout.field_rows[rows]
+            ]
+    response /= len(moments) * len(frequencies)
+
+    result = forward.copy()
+    others = np.setdiff1d(np.arange(len(names)), rows)
+    # (others, sources, 3). MNE models no references, yet the brain reaches them too.
+    at_others = _sphere_gain(forward, chain, layout.field_rows[others])
+    along = forward["source_nn"].reshape(forward["nsource"], -1, 3)
+
+    def through(gain: Array, cartesian: bool) -> Array:
+        rest = at_others if cartesian else np.einsum("csx,skx->csk", at_others, along)
+        rest = rest.reshape(len(others), gain.shape[1])
+        return response[:, rows] @ gain + response[:, others] @ rest
+
+    result["sol"]["data"] = through(forward["sol"]["data"], cartesian=False)
+    # MNE starts again from this entry whenever it changes the sources' orientations, as its
+    # inverse methods do, and offers no call that sets it.
+    original = forward["_orig_sol"]
+    result["_orig_sol"] = through(original, original.shape[1] > forward["nsource"])
+    masked = listed_bad(opened, chain, opened.events)
+    unmodelled = {*layout.rows("primary")} & {*layout.field_rows[others]} - {*masked}
+    return ChainedForward(result, {"mag": max(0, chain.rank(masked) - len(unmodelled))})
+
+
+def chain_projectors(path: Path) -> list[tuple[str, Array]]:
+    """By stage, the (vectors, field channels) that the cleaning of a file has projected out."""
+    if run_of(path) is None:
+        return []
+    with open_recording(path) as recording:
+        if (run := _cleaning_run(recording)) is None:
+            return []
+    chain = _chain(recording, run)
+    for change in run.changes():
+        chain.apply(change)
+    return fixed_projections(chain, listed_bad(recording, chain, recording.events))
+
+
+def _cleaning_run(recording: Recording) -> RunPaths | None:
+    return run_of(recording.path) if recording.is_cleaned else None
+
+
+def _chain(recording: Recording, run: RunPaths) -> Chain:
+    config = stored_config(run)
+    spec = chain_spec_for(config, recording.layout, recording.rate)
+    if spec.stages is not None:
+        # The recording has the channels that such a stage adds.
+        spec = replace(spec, stages=tuple(s for s in spec.stages if not STAGES[s].is_readout))
+    return Chain(spec, "fast" if recording.stream == "fast" else "clean", config.load_calibration())
+
+
+def _moments(recording: Recording, start_s: float, stop_s: float | None) -> Array:
+    """Samples spread evenly over the stretch."""
+    length_s = recording.samples / recording.rate
+    stop_s = length_s if stop_s is None else stop_s
+    if not 0 <= start_s <= stop_s <= length_s:
+        raise ConfigError(f"Give start_s and stop_s in order, within 0 to {length_s:g} s.")
+    count = int(min(_MOMENTS, 1 + stop_s - start_s))
+    times = start_s + (stop_s - start_s) * (np.arange(count) + 0.5) / count
+    return recording.first + np.minimum(np.round(times * recording.rate), recording.samples - 1)
+
+
+def _replayed(chain: Chain, recording: Recording, run: RunPaths, moments: Array) -> Iterator[Bad]:
+    """Bring the chain to each moment in turn, and yield the channels that were masked then."""
+    changes = run.changes()
+    spans = bad_spans(recording.events, recording.first, recording.stop)
+    for sample in moments:
+        while changes and changes[0].sample <= sample:
+            chain.apply(changes.pop(0))
+        masked = (span.channel for span in spans if span.first <= sample < span.stop)
+        yield tuple(sorted(map(chain.layout.index, masked)))
+
+
+def _sphere_gain(forward: "Forward", chain: Chain, rows: Array) -> Array:
+    """(rows, sources, 3) in the head's frame, for channels that the forward model lacks."""
+    layout = chain.spec.layout
+    gain = np.zeros((len(rows), forward["nsource"], 3))
+    placed = layout.placed[rows]
+    if placed.any() and (sphere := find_sphere(layout, chain.spec.head)):
+        transform = forward["info"]["dev_head_t"]
+        to_head = np.eye(4) if transform is None else transform["trans"]
+        turn, shift = to_head[:3, :3], to_head[:3, 3]
+        gain[placed] = lead_field(
+            layout.positions[rows[placed]] @ turn.T + shift,
+            layout.orientations[rows[placed]] @ turn.T,
+            turn @ sphere.origin + shift,
+            forward["source_rr"],
+        )
+    return gain

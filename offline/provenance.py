@@ -1,0 +1,83 @@
+"""What is kept beside a cleaned file, so that its chain can be built again."""
+
+import shutil
+import tempfile
+from collections.abc import Generator, Iterable
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from ..core.block import Array, Bad
+from ..core.changes import Calibration, Model, Recalibration
+from ..core.errors import OpmdError
+from ..core.events import Event
+from ..core.spans import bad_channels
+from ..dsp.chain.chain import Chain
+from ..dsp.framework.projector import Projector
+from ..formats.recording import Recording
+from ..formats.store.calibration import calibration_to_bytes
+from ..formats.store.models import model_to_bytes
+from ..formats.store.run_paths import RunPaths
+from ..pipeline.config.schema import Config, load_config
+
+
+def _beside(cleaned: Path) -> RunPaths:
+    return RunPaths(cleaned.with_name(f"{cleaned.name}.chain"), 1)
+
+
+def run_of(path: Path) -> RunPaths | None:
+    """The files that `opmd clean` or the recorder stored with this recording."""
+    return next(
+        (run for run in (_beside(path), RunPaths.of(path)) if run and run.config.exists()), None
+    )
+
+
+def stored_config(run: RunPaths) -> Config:
+    """The run's configuration, with the calibration that was in force at its start."""
+    return load_config(run=run)
+
+
+@contextmanager
+def chain_folder(
+    cleaned: Path, config: Config, calibration: Calibration | None
+) -> Generator[RunPaths]:
+    """A run to store changes in. It becomes the folder `cleaned`.chain if all goes well."""
+    final = _beside(cleaned)
+    if final.folder.exists() and not final.config.exists():
+        raise OpmdError(f"{final.folder} is in the way. Move it, or choose another name.")
+    cleaned.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".opmd-", dir=cleaned.parent) as hidden:
+        draft = RunPaths(Path(hidden, "chain"), final.number)
+        draft.models.mkdir(parents=True)
+        draft.config.write_text(config.to_toml(), encoding="utf-8")
+        if calibration:
+            draft.calibration.write_bytes(calibration_to_bytes(calibration))
+        yield draft
+        shutil.rmtree(final.folder, ignore_errors=True)
+        draft.folder.rename(final.folder)
+
+
+def store(run: RunPaths, change: Model | Recalibration) -> None:
+    if isinstance(change, Model):
+        run.model(change.sample, change.stage).write_bytes(model_to_bytes(change))
+    else:
+        run.recalibration(change.sample).write_bytes(calibration_to_bytes(change.calibration))
+
+
+def listed_bad(recording: Recording, chain: Chain, events: Iterable[Event]) -> Bad:
+    """The rows that a cleaned file with these events lists as bad throughout."""
+    names = bad_channels(events, recording.first, recording.stop)
+    return tuple(sorted(map(chain.layout.index, names)))
+
+
+def fixed_projections(chain: Chain, bad: Bad) -> list[tuple[str, Array]]:
+    """By stage, the (vectors, field channels) that the chain projects out at every frequency."""
+    return [
+        (stage.name, factors.right)
+        for stage in chain.stages
+        if isinstance(stage, Projector)
+        and (factors := stage.factors(bad))
+        and factors.replaced is None
+        and np.array_equal(factors.left.T, factors.right)
+    ]

@@ -1,0 +1,72 @@
+"""Today's empty room against an earlier calibration."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.block import Array, Block
+from ...core.changes import Calibration, Mask
+from ...core.errors import OpmdError
+from ...dsp.chain.calibration import match_calibration
+from ...dsp.chain.chain import Chain
+from ...dsp.chain.spec import ChainSpec
+from ...dsp.metrics import amplitude_spectrum
+from ...dsp.stages.fsssc.floor import floor_bins
+from ...dsp.stages.fsssc.settings import FssscSettings
+from ...pipeline.runner import apply_fixed
+from .data import ReportData
+
+_LONGEST_S, _SHORTEST_S, _SETTLING_S = 60.0, 5.0, 2.0
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Of the primaries that are good in both. Amplitudes are in fT/√Hz."""
+
+    calibration: Calibration
+    names: list[str]
+    floor_then: Array
+    floor_now: Array
+    """(channels,) at 100-200 Hz."""
+    hz: Array
+    raw: Array
+    left: Array
+    """(bins,): RMS over the channels, before and after cleaning by the calibration alone."""
+
+
+def compare(subject: ReportData, calibration: Calibration) -> Comparison:
+    recording, rate, layout = subject.main, subject.rate, subject.main.layout
+    learnt = match_calibration(calibration, layout, rate).get("fsssc")
+    first, stop = max(subject.stretches(), key=lambda ends: ends[1] - ends[0])
+    stop = min(stop, first + round(_LONGEST_S * rate))
+    if learnt is None or stop - first < _SHORTEST_S * rate:
+        raise OpmdError(
+            f"A comparison needs {_SHORTEST_S:g} s of empty room, and a calibration that was long "
+            "enough for fsssc. Record 60 s of each, or leave out --calibration."
+        )
+    masked = {span.channel for span in subject.bad if span.first < stop and span.stop > first}
+    bad = tuple(row for row, name in enumerate(layout.names) if name in masked)
+    kept = learnt.usable & np.isin(layout.field_rows, np.setdiff1d(layout.rows("primary"), bad))
+    rows = layout.field_rows[kept]
+    if not len(rows):
+        raise OpmdError("No channel is good in both the recording and the calibration. Check both.")
+
+    # With no learner and no guard, what the calibration does not know stays in.
+    chain = Chain(
+        ChainSpec(layout, rate, settings={"fsssc": FssscSettings(guard=False)}),
+        "clean",
+        calibration,
+    )
+    data, settled = recording.read(first, stop - first), round(_SETTLING_S * rate)
+    cleaned = apply_fixed(chain, Block(data, first), [Mask(first, bad, bad)], rows)
+    hz, raw = amplitude_spectrum(1e15 * data[rows, settled:], rate)
+    left = amplitude_spectrum(1e15 * cleaned[:, settled:], rate)[1]
+    return Comparison(
+        calibration,
+        names=[layout.names[row] for row in rows],
+        floor_then=1e15 * learnt.arrays["levels"][learnt.order][kept] / np.sqrt(rate / 2),
+        floor_now=np.median(raw[:, floor_bins(round(rate), rate)], axis=1),
+        hz=hz,
+        raw=np.sqrt((raw**2).mean(axis=0)),
+        left=np.sqrt((left**2).mean(axis=0)),
+    )

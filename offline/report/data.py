@@ -1,0 +1,142 @@
+"""What a report is about: a recording or a pair, and what happened during it."""
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...core.block import Array
+from ...core.errors import OpmdError, listing
+from ...core.events import Event
+from ...core.layout import Layout
+from ...core.spans import BadSpan, bad_spans, gaps
+from ...formats.recording import Recording
+from ...pipeline.config.schema import Config
+from ..reading import InspectedRecording
+
+_FEWEST_SAMPLES = 32
+
+
+@dataclass(frozen=True, eq=False)
+class ReportData:
+    """Only the primaries and samples that all the recordings share."""
+
+    recordings: dict[str, Recording]
+    """By label: the raw one, then the cleaned one if there is a pair."""
+    layout: Layout
+    first: int
+    stop: int
+    events: list[Event]
+    bad: list[BadSpan]
+
+    @property
+    def main(self) -> Recording:
+        return next(iter(self.recordings.values()))
+
+    @property
+    def rate(self) -> float:
+        return self.main.rate
+
+    @property
+    def duration_s(self) -> float:
+        return self.seconds(self.stop)
+
+    def seconds(self, sample: int) -> float:
+        return (sample - self.first) / self.rate
+
+    def of_kind(self, kind: str) -> list[Event]:
+        return [event for event in self.events if event.kind == kind]
+
+    def stretches(self) -> list[tuple[int, int]]:
+        """(first, stop) of each run of samples that every recording has."""
+        lost = gaps(event for recording in self.recordings.values() for event in recording.events)
+        edges = np.r_[self.first, np.ravel(lost), self.stop].clip(self.first, self.stop)
+        return [(a, b) for a, b in edges.astype(int).reshape(-1, 2).tolist() if a < b]
+
+    def triggers(self) -> dict[str, list[int]]:
+        """Samples by line and code, the most frequent first."""
+        found = defaultdict(list)
+        for event in self.of_kind("trigger"):
+            found[f"{event.fields.get('channel')}, code {event.fields.get('code')}"].append(
+                event.sample
+            )
+        return dict(sorted(found.items(), key=lambda item: -len(item[1])))
+
+    def good(self, first: int, stop: int) -> Array:
+        """(primaries,) of bool: never masked within these samples."""
+        masked = {span.channel for span in self.bad if span.first < stop and span.stop > first}
+        return np.array([name not in masked for name in self.layout.names])
+
+    def read(self, first: int, stop: int) -> Array:
+        """(recordings, primaries, samples) in fT, with zeros for channels that are not good."""
+        data = [
+            recording.read(first, stop - first)[rows]
+            for recording, rows in zip(self.recordings.values(), self._rows, strict=True)
+        ]
+        # Beyond a millitesla it is no field, and its square would overflow.
+        data = np.nan_to_num(np.array(data)).clip(-1e-3, 1e-3)
+        return 1e15 * self.good(first, stop)[:, None] * data
+
+    @property
+    def _rows(self) -> list[list[int]]:
+        by_name = ({n: at for at, n in enumerate(r.layout.names)} for r in self.recordings.values())
+        return [[rows[name] for name in self.layout.names] for rows in by_name]
+
+
+def gather(
+    raw: Recording, cleaned: Recording | None, config: Config, progress: Callable[[float], None]
+) -> ReportData:
+    primaries = [raw.layout.channels[row] for row in raw.layout.rows("primary")]
+    first, stop, recordings = raw.first, raw.stop, {"Recording": raw}
+    if cleaned:
+        recordings = {"Raw": raw, "Cleaned": cleaned}
+        first, stop = max(first, cleaned.first), min(stop, cleaned.stop)
+        primaries = [channel for channel in primaries if channel.name in cleaned.layout.names]
+        if abs(cleaned.rate / raw.rate - 1) > 1e-3 or first >= stop or not primaries:
+            raise OpmdError(
+                f"{raw.path} ({_outline(raw)}) and {cleaned.path} ({_outline(cleaned)}) are not "
+                "a pair. Give a recording and what was cleaned from it."
+            )
+    if not primaries:
+        raise OpmdError(f"{raw.path} has no primary channel. Check --references.")
+    # A pair tells of most things twice.
+    stored = {repr(_essence(e)): e for r in recordings.values() for e in r.events}.values()
+    events = sorted(
+        [*stored, *_unnoticed(raw, config, list(stored), progress)], key=lambda e: e.sample
+    )
+    layout = Layout(tuple(primaries), raw.layout.fiducials, raw.layout.device_to_head)
+    within = [event for event in events if first <= event.sample < stop]
+    bad = sorted(bad_spans(events, first, stop), key=lambda span: span.first)
+    subject = ReportData(recordings, layout, first, stop, within, bad)
+    if max((b - a for a, b in subject.stretches()), default=0) < _FEWEST_SAMPLES:
+        raise OpmdError(f"{raw.path} is too short for a spectrum. `opmd info` describes it.")
+    return subject
+
+
+def _essence(event: Event) -> tuple[object, ...]:
+    fields = {key: value for key, value in event.fields.items() if key not in ("id", "run")}
+    return event.sample, event.kind, sorted(fields.items())
+
+
+def _outline(recording: Recording) -> str:
+    names = listing(recording.layout.names, most=2)
+    return f"{recording.rate:g} Hz, samples {recording.first} to {recording.stop}, {names}"
+
+
+def _unnoticed(
+    recording: Recording, config: Config, stored: list[Event], progress: Callable[[float], None]
+) -> list[Event]:
+    """Bad channels and triggers of which the files say nothing."""
+    has_triggers = any(event.kind == "trigger" for event in stored)
+    known = {
+        (e.fields.get("channel"), "warning" in e.fields) for e in stored if e.kind == "channel"
+    }
+    found = []
+    for block in InspectedRecording(recording, config).blocks():
+        for event in block.events:
+            seen = (event.fields.get("channel"), "warning" in event.fields) in known
+            if not (has_triggers if event.kind == "trigger" else seen):
+                found.append(event)
+        progress((block.stop - recording.first) / recording.samples)
+    return found

@@ -1,0 +1,128 @@
+"""What needs attention, in plain sentences."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from ...core.errors import listing
+from ...dsp.metrics import BAND_HZ
+from ...dsp.plausibility import find_doubts
+from ...dsp.stages.gradiometer import Gradiometer
+from .calibration_drift import Comparison
+from .data import ReportData
+from .spectral_summary import SpectralSummary, find_lines
+
+_NOISY_FT = 50.0
+
+
+def needing_attention(subject: ReportData, survey: SpectralSummary) -> list[str]:
+    sentences = [*subject.main.warnings, *find_doubts(subject.main), *_losses(subject)]
+    sentences += _bad_channels(subject)
+    if survey.measured.any():
+        sentences += _noise(subject, survey)
+    else:
+        sentences.append("No channel was good for long enough to measure its spectrum.")
+    if bursts := [e for e in subject.of_kind("burst") if e.fields.get("stream") != "fast"]:
+        times = listing(dict.fromkeys(f"{subject.seconds(e.sample):.0f}" for e in bursts))
+        sentences.append(f"Bursts from outside were removed at {times} s. Check those trials.")
+    last = list(subject.recordings.values())[-1]
+    if last.is_cleaned:
+        # On an array with no references, it is no news that the gradiometer was skipped.
+        expected = [] if len(last.layout.rows("reference")) else [Gradiometer.name]
+        sentences += [
+            f"The stage {stage.get('name')} did nothing at the start. {stage['aside']}"
+            for stage in last.details.get("Chain") or ()
+            if isinstance(stage, dict) and stage.get("aside") and stage.get("name") not in expected
+        ]
+    return sentences
+
+
+def in_brief(subject: ReportData, survey: SpectralSummary) -> list[str]:
+    channels = f"{len(subject.layout)} primary channels"
+    sentences = [f"{subject.duration_s:.4g} s of {channels} at {subject.rate:g} Hz."]
+    if not survey.measured.any():
+        return sentences
+    floors = np.median(survey.floor[:, survey.measured], axis=1)
+    sentences.append(f"The median channel's floor is {floors[-1]:.3g} fT/√Hz.")
+    if lines := find_lines(survey.hz, survey.typical[0]):
+        sentences.append(f"The strongest lines in the recording are at {_frequencies(lines)}.")
+    if len(subject.recordings) > 1:
+        before, after = np.linalg.norm(survey.typical[:, survey.band], axis=1)
+        sentences.append(
+            f"Cleaning shields by a factor of {before / after:.3g} "
+            f"({20 * np.log10(before / after):.0f} dB) over {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz. That "
+            "says nothing of the brain signal kept: judge that by the evoked responses."
+        )
+    return sentences
+
+
+def _losses(subject: ReportData) -> list[str]:
+    stretches = subject.stretches()
+    if not (lost := subject.stop - subject.first - sum(b - a for a, b in stretches)):
+        return []
+    start = stretches[0][1] if stretches[0][0] == subject.first else subject.first
+    return [
+        f"{lost} samples ({lost / subject.rate:.3g} s) were lost, the first at "
+        f"{subject.seconds(start):.1f} s. They are zeros in the files, and left out here."
+    ]
+
+
+def _bad_channels(subject: ReportData) -> list[str]:
+    seconds: dict[tuple[str, str], float] = defaultdict(float)
+    for span in subject.bad:
+        seconds[span.channel, span.event.fields.get("reason", "bad")] += (
+            span.stop - span.first
+        ) / subject.rate
+    bad = [f"{name} ({reason}, {length:.3g} s)" for (name, reason), length in seconds.items()]
+    warned = {
+        e.fields["channel"]: None for e in subject.of_kind("channel") if "warning" in e.fields
+    }
+    sentences = [f"Bad channels: {listing(bad)}."] if bad else []
+    if warned:
+        sentences.append(f"The field left the sensors' linear range on {listing(warned)}.")
+    return sentences
+
+
+def _noise(subject: ReportData, survey: SpectralSummary) -> list[str]:
+    floor, names = survey.floor[-1], subject.layout.names
+    usual = np.median(floor[survey.measured])
+    sentences = []
+    if usual > _NOISY_FT:
+        sentences.append(
+            f"The floor is high, at {usual:.3g} fT/√Hz, where a good OPM gives about 15. Check the "
+            "shielding, the zeroing and the gain."
+        )
+    if loud := [
+        f"{names[at]} ({floor[at]:.0f})" for at in np.argsort(-floor) if floor[at] > 3 * usual
+    ]:
+        sentences.append(f"Over three times the median floor, in fT/√Hz: {listing(loud)}.")
+    if len(subject.recordings) > 1:
+        before, after = survey.power[:, :, survey.band].sum(axis=2)
+        if worse := [names[at] for at in np.flatnonzero(after > 1.2 * before)]:
+            sentences.append(f"Cleaning added noise to {listing(worse)}. Calibrate again.")
+        if lines := find_lines(survey.hz, survey.typical[-1], above=5):
+            sentences.append(
+                f"After cleaning, peaks remain at {_frequencies(lines)}. Unless they come from the "
+                "head, calibrate again."
+            )
+    return sentences
+
+
+def changes_since(comparison: Comparison) -> list[str]:
+    sentences = []
+    ratio = comparison.floor_now / comparison.floor_then
+    for word, changed in (("noisier", ratio > 1.5), ("quieter", ratio < 1 / 1.5)):
+        if names := [
+            f"{comparison.names[at]} (×{ratio[at]:.2g})" for at in np.flatnonzero(changed)
+        ]:
+            sentences.append(f"These are {word} than in the calibration: {listing(names)}.")
+    if lines := find_lines(comparison.hz, comparison.left, above=2):
+        sentences.append(
+            f"The room has changed: the calibration does not account for what is at "
+            f"{_frequencies(lines)}. Find the source, or calibrate again."
+        )
+    return sentences
+
+
+def _frequencies(lines: list[tuple[float, float]]) -> str:
+    return ", ".join(f"{hz:.4g}" for hz, _ in sorted(lines[:6])) + " Hz"

@@ -1,0 +1,157 @@
+"""Putting the page together."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...core.errors import ConfigError
+from ...formats.readers import open_recording
+from ...formats.recording import ReadOptions
+from ...formats.store.calibration import load_calibration
+from ...formats.store.output import refuse_existing, staged
+from ...formats.store.run_paths import RunPaths
+from ...pipeline.config.schema import load_config
+from .calibration_drift import Comparison, compare
+from .data import ReportData, gather
+from .findings import changes_since, in_brief, needing_attention
+from .spectral_summary import EVOKED_BAND_HZ, SpectralSummary, average_trials, take_survey
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_CODES, _MOST_ROWS = 6, 200
+
+
+def write_report(
+    recording: Path,
+    output: Path,
+    cleaned: Path | None = None,
+    calibration: Path | None = None,
+    options: ReadOptions | None = None,
+    overwrite: bool = False,
+    progress: Callable[[float], None] = lambda _: None,
+) -> list[str]:
+    """Write the page, and return its opening sentences. `options` apply to `recording` alone.
+
+    The raw stream of a recorded run is paired with its clean one unless `cleaned` is given.
+    """
+    from mne import Report, use_log_level
+
+    if output.suffix.lower() not in (".html", ".htm"):
+        raise ConfigError(f"A report is a web page, so end {output} in .html.")
+    refuse_existing(output, overwrite)
+    earlier = load_calibration(calibration) if calibration else None
+    run = RunPaths.of(recording)
+    if not cleaned and run and recording == run.stream("raw") and run.stream("clean").exists():
+        cleaned = run.stream("clean")
+    with ExitStack() as stack:
+        stack.enter_context(use_log_level("error"))
+        # A channel that was never good is NaN throughout, and is drawn as a blank.
+        stack.enter_context(np.errstate(divide="ignore", invalid="ignore"))
+        raw = stack.enter_context(open_recording(recording, options))
+        other = stack.enter_context(open_recording(cleaned)) if cleaned else None
+        subject = gather(raw, other, load_config(), lambda done: progress(0.3 * done))
+        comparison = compare(subject, earlier) if earlier else None
+        survey = take_survey(subject, lambda done: progress(0.3 + 0.4 * done))
+        changes = changes_since(comparison) if comparison else []
+        attention = changes + needing_attention(subject, survey) or ["Nothing needs attention."]
+        brief = in_brief(subject, survey)
+        if comparison and not changes:
+            brief.append("The room and the sensors are as they were in the calibration.")
+
+        page = Report(title=escape(f"opmd report: {recording.name}"), image_format="png")
+        page.add_html(_bullets(attention), "What needs attention", tags="summary")
+        files = [f"{label}: {each.path.name}" for label, each in subject.recordings.items()]
+        page.add_html(_bullets([*files, *brief]), "In brief", tags="summary")
+        for title, figure, caption in _figures(subject, survey, comparison):
+            if figure:
+                page.add_figure(figure, escape(title), caption=escape(caption), tags="figure")
+        for title, header, rows in _tables(subject):
+            if rows:
+                page.add_html(_table(header, rows), title, tags="table")
+        with staged(output, overwrite) as draft:
+            page.save(draft, open_browser=False)
+    return attention + brief
+
+
+def _figures(
+    subject: ReportData, survey: SpectralSummary, comparison: Comparison | None
+) -> Iterator[tuple[str, "Figure | None", str]]:
+    from . import spectral_plots, time_plots
+
+    if comparison:
+        caption = "A peak that is left in the blue curve is new since the calibration."
+        yield (
+            "The room against the calibration",
+            spectral_plots.against_calibration(comparison),
+            caption,
+        )
+        levels = {"In the calibration": comparison.floor_then, "Now": comparison.floor_now}
+        figure = spectral_plots.floors(comparison.names, levels)
+        yield "The sensors against the calibration", figure, "The floor at 100-200 Hz."
+    yield "Traces", time_plots.traces(subject), "Each trace is shown about its own mean."
+    if survey.measured.any():
+        caption = "Each faint line is a channel. Gaps and masked stretches are left out."
+        yield "Spectra", spectral_plots.spectra(subject, survey), caption
+        levels = dict(zip(subject.recordings, survey.floor, strict=True))
+        caption = "The median of the spectrum over 20-100 Hz, which lines do not affect."
+        yield (
+            "Noise of each channel",
+            spectral_plots.floors([*subject.layout.names], levels),
+            caption,
+        )
+        if len(subject.recordings) > 1:
+            caption = "Raw over cleaned. Blue was removed, red was added, grey was masked."
+            yield "Shielding", spectral_plots.shielding(subject, survey), caption
+        caption = "The RMS over the good channels. Grey is a gap."
+        yield "Spectrograms", spectral_plots.spectrograms(subject, survey), caption
+        caption = "Interference is shared by many channels; sensor noise lies on the diagonal."
+        yield "Covariance", spectral_plots.covariances(subject, survey), caption
+    for name, onsets in list(subject.triggers().items())[:_MOST_CODES]:
+        if evoked := average_trials(subject, onsets):
+            band = "-".join(f"{edge:g}" for edge in EVOKED_BAND_HZ)
+            caption = f"The average of {evoked.trials} trials, {band} Hz with zero phase."
+            yield f"Evoked: {name}", time_plots.evoked_response(subject, evoked), caption
+    caption = (
+        "Each live model's strongest components. Before the first, the calibration acts alone."
+    )
+    yield "What was removed when", time_plots.removed(subject), caption
+    yield "Timeline", time_plots.timeline(subject), "Events, and channels while they were masked."
+
+
+def _tables(subject: ReportData) -> Iterator[tuple[str, Sequence[str], list[Sequence[object]]]]:
+    def at(sample: int) -> str:
+        return f"{subject.seconds(sample):.3f}"
+
+    yield (
+        "Bad channels",
+        ("Channel", "Reason", "From (s)", "To (s)"),
+        [(s.channel, s.event.fields.get("reason"), at(s.first), at(s.stop)) for s in subject.bad],
+    )
+    yield (
+        "Gaps",
+        ("At (s)", "Samples", "Reason"),
+        [
+            (at(gap.sample), gap.fields.get("samples"), gap.fields.get("reason"))
+            for gap in subject.of_kind("gap")
+        ],
+    )
+    markers = subject.of_kind("marker")
+    yield "Markers", ("At (s)", "Text"), [(at(e.sample), e.fields.get("text")) for e in markers]
+
+
+def _bullets(sentences: Iterable[str]) -> str:
+    return "<ul>" + "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences) + "</ul>"
+
+
+def _table(header: Sequence[str], rows: list[Sequence[object]]) -> str:
+    def line(cells: Sequence[object], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    body = line(header, "th") + "".join(line(row, "td") for row in rows[:_MOST_ROWS])
+    rest = f"<p>And {len(rows) - _MOST_ROWS} more.</p>" if len(rows) > _MOST_ROWS else ""
+    return f'<table class="table table-sm table-striped">{body}</table>{rest}'

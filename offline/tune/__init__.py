@@ -1,0 +1,1 @@
+"""`opmd tune`: choosing a stage's setting from an evoked response."""

@@ -1,0 +1,212 @@
+"""Choosing a setting: each candidate's chain is run over the same trials, and scored."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...core.block import Array, Block
+from ...core.changes import Calibration, Mask
+from ...core.errors import ConfigError, OpmdError, listing, suggest
+from ...core.spans import bad_channels, bad_spans, gaps
+from ...dsp.chain.chain import Chain
+from ...dsp.chain.spec import ChainSpec
+from ...dsp.geometry.covariances import find_geometry
+from ...dsp.stages.registry import DEFAULT_CHAIN
+from ...dsp.tuning import Scores, TuneSettings, measure, score
+from ...pipeline.runner import apply_fixed
+
+log = logging.getLogger(__name__)
+
+OPTIONS = {"ssp": "rank", "s3p": "rank", "fsssc": "gamma"}
+"""By method, the setting that is tuned."""
+
+_RANKS = {"ssp": 20, "s3p": 10}
+_GAMMAS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+_FEWEST_TRIALS = 20
+# Filters ring for about this long after a start, a gap or a change of mask.
+_SETTLING_S = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """Raw data with its triggers. A channel that is mostly bad is masked throughout."""
+
+    raw: Block
+    onsets: Array
+    """Of the clean, whole trials, from the block's first sample."""
+    rows: Array
+    """The primaries that are scored."""
+    masks: list[Mask]
+
+    def cleaned(self, chain: Chain) -> Array:
+        """(scored channels, samples), with zeros in the gaps."""
+        return apply_fixed(chain, self.raw, self.masks, self.rows)
+
+
+def find_trials(
+    spec: ChainSpec,
+    raw: Block,
+    settings: TuneSettings,
+    trigger: str | None = None,
+    codes: Sequence[int] = (),
+) -> Trials:
+    """From a block whose events hold its triggers, gaps and bad channels."""
+    layout, rate = spec.layout, spec.rate
+    onsets = _onsets(raw, trigger, codes)
+    always = bad_channels(raw.events, raw.first, raw.stop)
+    spans = bad_spans(raw.events, raw.first, raw.stop)
+    spans = [span for span in spans if span.channel not in always]
+    masks = []
+    for sample in sorted({raw.first, *(at for span in spans for at in (span.first, span.stop))}):
+        names = always | {span.channel for span in spans if span.first <= sample < span.stop}
+        rows = tuple(row for row, name in enumerate(layout.names) if name in names)
+        masks.append(Mask(sample, rows, rows))
+    starts, stops = (onsets + edge * rate for edge in settings.epoch_s)
+    whole = stops < raw.stop
+    spoilt = [(-math.inf, raw.first), *gaps(raw.events), *((s.first, s.stop) for s in spans)]
+    for first, stop in spoilt:
+        whole &= (stops < first) | (starts > stop + _SETTLING_S * rate)
+    if whole.sum() < _FEWEST_TRIALS:
+        raise OpmdError(
+            f"Too few trials: {whole.sum()} of {len(onsets)} are whole and clean, and tuning needs "
+            f"{_FEWEST_TRIALS}; hundreds are better. Record longer, or on a running daemon wait "
+            "or raise history.seconds."
+        )
+    scored = [row for row in layout.rows("primary") if layout.names[row] not in always]
+    if len(scored) < 3:
+        raise OpmdError(f"Only {len(scored)} primaries are good, and tuning needs 3. Check them.")
+    log.info("Using %d of %d trials, on %d channels.", whole.sum(), len(onsets), len(scored))
+    return Trials(raw, onsets[whole] - raw.first, np.array(scored), masks)
+
+
+def _onsets(raw: Block, line: str | None, codes: Sequence[int]) -> Array:
+    found = [event for event in raw.events if event.kind == "trigger"]
+    if not found:
+        raise OpmdError(
+            "There is no trigger in the data, and tuning needs an evoked response. Record the "
+            "stimuli on a trigger line, or check triggers.threshold_v."
+        )
+    lines = Counter(str(event.fields.get("channel")) for event in found)
+    if line is None:
+        line = lines.most_common(1)[0][0]
+        if len(lines) > 1:
+            log.info("Using the triggers of %s. --trigger chooses among %s.", line, listing(lines))
+    elif line not in lines:
+        raise ConfigError(f"There is no trigger on {line!r}. {suggest(line, lines)}")
+    found = [event for event in found if str(event.fields.get("channel")) == line]
+    if not (chosen := [e.sample for e in found if not codes or e.fields.get("code") in codes]):
+        present = sorted({str(event.fields.get("code")) for event in found})
+        raise ConfigError(f"No trigger on {line} has that code. Choose from: {listing(present)}.")
+    return np.unique(chosen)
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    method: str
+    values: Sequence[float]
+    scores: Scores
+
+    @property
+    def choice(self) -> float:
+        return self.values[self.scores.best]
+
+    def lines(self) -> Iterator[str]:
+        key, scores = f"{self.method}.{OPTIONS[self.method]}", self.scores
+        yield f"{key:>11}  signal F_B   noise F_N   F_all"
+        rows = zip(self.values, scores.signal, scores.noise, scores.overall, strict=True)
+        for value, signal, noise, overall in rows:
+            mark = "  <- chosen" if value == self.choice else ""
+            yield f"{value:>11g}{signal:>12.4g}{noise:>12.5g}{overall:>8.3f}{mark}"
+
+
+def candidates(
+    spec: ChainSpec, method: str, channels: int, most: int | None
+) -> dict[float, ChainSpec]:
+    """By value, the user's chain if it has the method, and else the method's usual one."""
+    ranks = range(1, min(most or _RANKS.get(method, 0), channels - 1) + 1)
+    if method not in spec.names:
+        spec = replace(spec, stages=None if method in DEFAULT_CHAIN else ("filter", method))
+    settings = spec.settings_of(method)
+    return {
+        value: replace(
+            spec,
+            settings={
+                **spec.settings,
+                method: settings.model_copy(update={OPTIONS[method]: value}),
+            },
+        )
+        for value in (_GAMMAS if method == "fsssc" else ranks)
+    }
+
+
+def methods_of(named: str | None, stages: Sequence[str] | None) -> list[str]:
+    """Those that the user named, or those of the user's chain, or all."""
+    if named is None:
+        return [name for name in OPTIONS if name in (stages or ())] or [*OPTIONS]
+    methods = [name.strip().lower() for name in named.split(",")]
+    for name in methods:
+        if name not in OPTIONS:
+            raise ConfigError(f"opmd tune has no method {name!r}. {suggest(name, OPTIONS)}")
+    return [*dict.fromkeys(methods)]
+
+
+def tune(
+    spec: ChainSpec,
+    calibration: Calibration,
+    trials: Trials,
+    settings: TuneSettings,
+    methods: Sequence[str],
+    most: int | None = None,
+    progress: Callable[[float], None] = lambda _: None,
+) -> list[Tuning]:
+    """A method that cannot run is left out with a warning, unless none can."""
+    plans, reasons = {}, []
+    for method in methods:
+        plan = candidates(spec, method, len(trials.rows), most)
+        if reason := _obstacle(plan[max(plan)], method, calibration):
+            reasons.append(reason)
+        else:
+            plans[method] = plan
+    if not plans:
+        raise OpmdError(reasons[0])
+    for reason in reasons:
+        log.warning("Warning: %s", reason)
+    untreated = trials.cleaned(Chain(replace(spec, stages=("filter",)), "clean"))
+    before = measure(untreated, spec.rate, trials.onsets, settings)
+    tunings, done = [], 0
+    for method, plan in plans.items():
+        after = []
+        for candidate in plan.values():
+            cleaned = trials.cleaned(Chain(candidate, "clean", calibration))
+            after.append(measure(cleaned, spec.rate, trials.onsets, settings))
+            progress((done := done + 1) / sum(map(len, plans.values())))
+        tunings.append(Tuning(method, [*plan], score(before, after, settings.weight)))
+    silent = [tuning.method for tuning in tunings if not tuning.scores.signal.any()]
+    complaint = (
+        f"With {listing(silent)}, no response stands out from the baseline in "
+        f"{len(trials.onsets)} trials. Check --window and --band, or record more trials."
+    )
+    if len(silent) == len(tunings):
+        raise OpmdError(complaint)
+    if silent:
+        log.warning("Warning: %s", complaint)
+    return [tuning for tuning in tunings if tuning.method not in silent]
+
+
+def _obstacle(spec: ChainSpec, method: str, calibration: Calibration) -> str | None:
+    try:
+        reason = Chain(spec, "clean", calibration).skipped().get(method)
+    except ConfigError as error:
+        return str(error)
+    if method == "fsssc":
+        if method not in calibration.stages:
+            reason = calibration.skipped.get(method, "The calibration lacks it. Calibrate again.")
+        elif spec.settings_of(method).equation_5:
+            reason = "Equation 5 has no gamma. Turn fsssc.equation_5 off."
+        elif find_geometry(spec.layout, spec.head) is None:
+            reason = "Its gamma acts only on a lead field: give the positions with --layout."
+    return reason and f"The stage {method} cannot be tuned. {reason}"

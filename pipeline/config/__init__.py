@@ -1,0 +1,1 @@
+"""The configuration: its schema, how it is read, and the template that `opmd init` writes."""

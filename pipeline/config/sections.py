@@ -1,0 +1,91 @@
+"""The sections of the configuration that belong to the daemon itself."""
+
+from pathlib import Path
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from ...core.settings import Settings
+
+# The bound catches millimetres given as metres.
+_Metres = Annotated[float, Field(ge=-5, le=5)]
+_Point = tuple[_Metres, _Metres, _Metres]
+_Row = tuple[_Metres, _Metres, _Metres, _Metres]
+
+
+class HeadSettings(Settings):
+    """Where the head is, in metres in the frame of the sensors. What is left out is fitted."""
+
+    origin_m: _Point | None = Field(default=None, examples=[[0.0, 0.0, 0.04]])
+    """Centre of the conducting sphere."""
+    radius_m: float | None = Field(default=None, gt=0.04, lt=0.15, examples=[0.09])
+    """Radius of the scalp."""
+    forward: Path | None = Field(default=None, examples=["subject-fwd.fif"])
+    """An MNE forward model, whose sources are protected in place of the sphere's."""
+    nasion_m: _Point | None = Field(default=None, examples=[[0.0, 0.1, 0.0]])
+    """The nasion. Give all three fiducials or none."""
+    lpa_m: _Point | None = Field(default=None, examples=[[-0.075, 0.0, 0.0]])
+    """The left preauricular point."""
+    rpa_m: _Point | None = Field(default=None, examples=[[0.075, 0.0, 0.0]])
+    """The right preauricular point."""
+    device_to_head: tuple[_Row, _Row, _Row, _Row] | None = Field(
+        default=None, examples=[np.eye(4, dtype=int).tolist()]
+    )
+    """From the sensors' frame to the head's, as four rows. By default the fiducials give it."""
+
+    @field_validator("device_to_head")
+    @classmethod
+    def _rigid(cls, rows: tuple[_Row, ...] | None) -> tuple[_Row, ...] | None:
+        if rows is not None:
+            turn = np.array(rows)[:3, :3]
+            rotates = np.allclose(turn @ turn.T, np.eye(3), atol=5e-3) and np.linalg.det(turn) > 0
+            if not rotates or rows[3] != (0, 0, 0, 1):
+                raise ValueError(
+                    "This is not a rotation and a shift. Give four rows, with the shift in the "
+                    "last column and [0, 0, 0, 1] as the last row."
+                )
+        return rows
+
+    @model_validator(mode="after")
+    def _fiducials_fit_a_head(self) -> Self:
+        points = [p for p in (self.nasion_m, self.lpa_m, self.rpa_m) if p is not None]
+        if len(points) in (1, 2):
+            raise ValueError("Some fiducials are missing. Give nasion_m, lpa_m and rpa_m.")
+        if points:
+            nasion, lpa, rpa = np.array(points)
+            width = np.linalg.norm(rpa - lpa)
+            area = np.linalg.norm(np.cross(rpa - lpa, nasion - lpa))
+            if not (0.04 < width < 0.3 and 0.02 < area / width < 0.3):
+                raise ValueError(
+                    f"The fiducials fit no head: the ears are {width:.3g} m apart. Give them in "
+                    "metres, with the nasion in front of the ears."
+                )
+        return self
+
+
+class HistorySettings(Settings):
+    """What the daemon keeps of every stream and of the events, for clients that fall behind."""
+
+    seconds: float = Field(default=120.0, ge=1, le=86400)
+    """How far back `fetch` reaches."""
+    max_bytes: int = Field(default=1024**3, ge=1024**2)
+    """A cap on the samples of all streams together. It shortens the history of a large array."""
+
+
+class SecuritySettings(Settings):
+    """Who may connect. Any address but loopback needs one of these."""
+
+    keys: Path | None = Field(default=None, examples=["keys"])
+    """The folder made by `opmd keys`. Only its clients are admitted, and traffic is encrypted."""
+    insecure: bool = False
+    """Let anyone on the network read the data and operate the daemon."""
+
+
+class MetricsSettings(Settings):
+    """A Prometheus endpoint at /metrics."""
+
+    port: int | None = Field(default=None, ge=1, le=65535, examples=[9570])
+    """Its port. Without one there is no endpoint."""
+    host: str = "127.0.0.1"
+    """Its interface. It has no keys, so any but loopback needs `security.insecure`."""

@@ -1,0 +1,68 @@
+"""Collecting an empty room, and choosing the stretch of it to learn from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..core.block import Array, Block
+from ..core.changes import Calibration
+from ..core.errors import OpmdError
+from ..dsp.chain.calibration import fit_calibration
+from ..dsp.chain.spec import ChainSpec
+
+PIECE_S = 0.1
+"""Add blocks no longer than this: a channel that is bad anywhere in one is lost for all of it."""
+_ENOUGH_S = 20.0
+
+
+@dataclass
+class _Stretch:
+    first: int
+    stop: int
+    bad: frozenset[int]
+
+
+class EmptyRoomCollector:
+    def __init__(self, spec: ChainSpec) -> None:
+        self._spec = spec
+        self._blocks: list[Block] = []
+        self._stretches: list[_Stretch] = []
+
+    def add(self, block: Block) -> None:
+        """The next raw block, with its `bad` rows."""
+        if block.samples:
+            self._blocks.append(block)
+            last = self._stretches[-1] if self._stretches else None
+            if last and last.stop == block.first and last.bad == {*block.bad}:
+                last.stop = block.stop
+            else:
+                self._stretches.append(_Stretch(block.first, block.stop, frozenset(block.bad)))
+
+    def fit(self, created_ns: int) -> tuple[Calibration, int]:
+        """The calibration, and the first sample of the stretch that it was learnt from."""
+        if not self._stretches:
+            raise OpmdError("The empty room holds no samples. Record it again.")
+        best = self._best()
+        parts: list[Array] = [b.data for b in self._blocks if best.first <= b.first < best.stop]
+        data = np.hstack(parts)
+        self._blocks.clear()
+        parts.clear()
+        return fit_calibration(self._spec, data, best.bad, created_ns), best.first
+
+    def _best(self) -> _Stretch:
+        """Of the unbroken stretches that are long enough, the longest with the most channels."""
+        candidates: list[_Stretch] = []
+        for at, start in enumerate(self._stretches):
+            grown = _Stretch(start.first, start.stop, start.bad)
+            for following in self._stretches[at + 1 :]:
+                if following.first != grown.stop:
+                    break
+                if not following.bad <= grown.bad:
+                    candidates.append(grown)
+                grown = _Stretch(grown.first, following.stop, grown.bad | following.bad)
+            candidates.append(grown)
+        enough = min(_ENOUGH_S * self._spec.rate, max(c.stop - c.first for c in candidates))
+        return min(
+            (c for c in candidates if c.stop - c.first >= enough),
+            key=lambda c: (len(c.bad), c.first - c.stop),
+        )

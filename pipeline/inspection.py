@@ -1,0 +1,83 @@
+"""What happens to raw data before any cleaning, live and offline alike."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from ..core.block import Array, Block
+from ..core.changes import Mask
+from ..core.events import FORCED_REASONS, Event
+from ..core.layout import Layout
+from ..dsp.health import Inspector
+from ..dsp.triggers import TriggerDetector
+from .config.schema import Config
+from .pose import pose_for
+
+
+class RawInspection:
+    """Finds bad channels and triggers. One thread feeds it; any thread may mark a channel."""
+
+    def __init__(
+        self,
+        config: Config,
+        layout: Layout,
+        rate: float,
+        opening: Array | None = None,
+        live: bool = False,
+    ) -> None:
+        """`opening` is a file's first samples, which show the rails that it does not state."""
+        self.pose = pose_for(config.pose, config.triggers, layout, rate, live)
+        self.layout = layout = self.pose.layout if self.pose else layout
+        """Of the raw stream."""
+        self.triggers = TriggerDetector(config.triggers, layout, rate)
+        self.bad: tuple[int, ...] = ()
+        """The rows that are masked at the newest sample."""
+        self._inspector = Inspector(config.health, layout, rate)
+        self._lock = threading.Lock()
+        self._position = 0
+        if opening is not None:
+            self._inspector.preview(opening)
+
+    def inspect(self, block: Block) -> tuple[list[Mask], list[Event]]:
+        """Make a source's block into raw, and return the masks and events up to its end.
+
+        The block's own `channel` events mask or release a channel. Its other events pass through.
+        """
+        if self.pose:
+            block.data = self.pose.add(block).data
+        # What is on the wire is exactly what gets cleaned, so a recording of it repeats the run.
+        block.data = block.data.astype(np.float32, copy=False)
+        passed = [e for e in block.events if not self._obey(e)] if block.events else []
+        if not block.samples:
+            return [], passed
+        with self._lock:
+            masks, events = self._inspector.process(block)
+            self._position = block.stop
+        block.bad = self.bad
+        if masks:
+            before = self.bad if masks[0].sample > block.first else ()
+            block.bad = tuple(sorted({*before, *(row for mask in masks for row in mask.bad)}))
+            self.bad = masks[-1].bad
+        return masks, passed + events
+
+    def force_bad(self, row: int, bad: bool) -> int:
+        """Mask or release a channel for the operator, from the sample that is returned."""
+        with self._lock:
+            self._inspector.force_bad(row, "operator", bad, self._position)
+            return self._position
+
+    def health(self) -> list[dict[str, Any]]:
+        with self._lock:
+            return self._inspector.state()
+
+    def _obey(self, event: Event) -> bool:
+        if event.kind != "channel":
+            return False
+        fields = event.fields
+        if fields.get("reason") in FORCED_REASONS and fields.get("channel") in self.layout.names:
+            row = self.layout.index(fields["channel"])
+            bad, limit = bool(fields.get("bad")), fields.get("limit")
+            with self._lock:
+                self._inspector.force_bad(row, fields["reason"], bad, event.sample, limit)
+        return True

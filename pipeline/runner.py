@@ -1,0 +1,129 @@
+"""The daemon's processing in one thread, for data that is already there."""
+
+import math
+from bisect import insort
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
+
+import numpy as np
+
+from ..core.block import Array, Block
+from ..core.changes import Calibration, Mask, Model, Recalibration
+from ..core.events import Event
+from ..core.layout import Layout
+from ..core.spans import gaps
+from ..dsp.chain.chain import Chain
+from ..dsp.chain.learning import ChainLearner
+from ..dsp.framework.stage import Stream
+from .chain_status import ChainStatus, model_event, of_stream
+from .config.schema import Config, chain_spec_for
+from .inspection import RawInspection
+
+OnChange = Callable[[Model | Recalibration], None]
+
+# Shorter than the time by which a model is due, so that none is learnt after its own sample.
+_MAX_BLOCK_S = 1.0
+
+
+@dataclass(frozen=True)
+class RecordedChanges:
+    """What a live run did to its chain, for a `Runner` that is to repeat it."""
+
+    changes: Sequence[Model | Recalibration] = ()
+    has_models: bool = False
+    """True if `changes` has the run's models, so that none is learnt again."""
+    late: Mapping[tuple[str, int], int] = field(default_factory=dict)
+    """By stage and due sample, the later sample at which the run took a model into use."""
+
+
+class Runner:
+    """Inspection, learner and one chain, in turn. Its output is what the daemon would publish."""
+
+    def __init__(
+        self,
+        config: Config,
+        layout: Layout,
+        rate: float,
+        stream: Stream = "clean",
+        calibration: Calibration | None = None,
+        opening: Array | None = None,
+        recorded: RecordedChanges | None = None,
+    ) -> None:
+        recorded = recorded or RecordedChanges()
+        self.inspection = RawInspection(config, layout, rate, opening)
+        spec = chain_spec_for(config, self.inspection.layout, rate)
+        self.chain = Chain(spec, stream, calibration)
+        self.events: list[Event] = []
+        """All that the daemon would have published, but for gaps."""
+        self._stream, self._late = stream, recorded.late
+        learns = self.chain.adaptive and not recorded.has_models
+        learner = ChainLearner(spec, stream, calibration) if learns else None
+        self._learner = learner if learner and learner.active else None
+        self._max_block = max(1, round(_MAX_BLOCK_S * rate))
+        self._pending: list[Model | Recalibration] = []
+        for change in recorded.changes:
+            self._schedule(change)
+
+    def run(self, blocks: Iterable[Block], on_change: OnChange = lambda _: None) -> Iterator[Block]:
+        """Yield the cleaned stream to its last sample. A skipped index is a gap.
+
+        `on_change` is given each model and calibration as it takes effect.
+        """
+        for block in blocks:
+            # A copy, since the inspection marks the block.
+            block = replace(block)
+            while block.samples > self._max_block:
+                part, block = block.split(block.first + self._max_block)
+                yield from self._process(part, on_change)
+            yield from self._process(block, on_change)
+        yield from self._collect_events(self.chain.flush())
+
+    def _process(self, raw: Block, on_change: OnChange) -> list[Block]:
+        masks, events = self.inspection.inspect(raw)
+        self.events += events + self.inspection.triggers.process(raw)
+        for mask in masks:
+            self.chain.schedule(mask)
+            if self._learner:
+                self._learner.schedule(mask)
+        for model in self._learner.process(raw) if self._learner else ():
+            sample = self._late.get((model.stage, model.due), model.sample)
+            self._schedule(replace(model, sample=sample))
+        cleaned = self.chain.process(raw)
+        while raw.samples and self._pending and self._pending[0].sample < raw.stop:
+            change = self._pending.pop(0)
+            self.events.append(model_event(change, ChainStatus.of(self.chain)))
+            on_change(change)
+        return self._collect_events(cleaned)
+
+    def _schedule(self, change: Model | Recalibration) -> None:
+        self.chain.schedule(change)
+        if self._learner and isinstance(change, Recalibration):
+            self._learner.schedule(change)
+        insort(self._pending, change, key=lambda pending: pending.sample)
+
+    def _collect_events(self, cleaned: list[Block]) -> list[Block]:
+        self.events += [of_stream(e, self._stream) for block in cleaned for e in block.events]
+        return [block for block in cleaned if block.samples]
+
+
+def apply_fixed(chain: Chain, raw: Block, masks: Iterable[Mask], rows: Array) -> Array:
+    """Put inspected data through a chain that learns nothing, and return (rows, samples).
+
+    The gaps among the block's events are skipped, and are zeros in the result.
+    """
+    for mask in masks:
+        chain.schedule(mask)
+    lost = np.array(gaps(raw.events), dtype=int).ravel().clip(raw.first, raw.stop)
+    size, output = math.ceil(_MAX_BLOCK_S * chain.spec.rate), np.zeros((len(rows), raw.samples))
+
+    def cleaned() -> Iterator[Block]:
+        for start, end in np.r_[raw.first, lost, raw.stop].reshape(-1, 2).tolist():
+            for first, stop in pairwise([*range(start, end, size), end]):
+                data = raw.data[:, first - raw.first : stop - raw.first]
+                yield from chain.process(Block(data, first))
+        yield from chain.flush()
+
+    for block in cleaned():
+        output[:, block.first - raw.first : block.stop - raw.first] = block.data[rows]
+    return output

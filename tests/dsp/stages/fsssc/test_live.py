@@ -1,0 +1,107 @@
+"""FSSSC that learns while it runs, its guard, and its bad channels."""
+
+import numpy as np
+import pytest
+
+from opmd.core.block import Block
+from opmd.core.layout import Channel, Layout
+from opmd.dsp import metrics
+from opmd.pipeline.config.schema import load_config
+from opmd.pipeline.runner import Runner
+from support.chains import make_chain, make_spec, run
+from support.scenes import Scene
+
+
+def live(scene):
+    return [part for part in scene.runner.chain.components() if part["origin"] == "live"]
+
+
+@pytest.mark.parametrize("stream", ["clean", "fast"])
+def test_a_new_line_is_learnt_while_a_phantom_stays(stream):
+    line = {"hz": 41, "start_s": 8}
+    scene = Scene("paper", 24, scene="phantom", lines=[line])
+    error, distortion = scene.scores(18, "fsssc.guard=false", stream=stream)
+    assert error < (1.5 if stream == "clean" else 1.9)
+    assert distortion < (0.08 if stream == "clean" else 0.3)
+    assert (live(scene)[0]["peak_hz"], live(scene)[0]["source"]) == (41, "outside")
+    assert not [part for part in live(scene) if part["low_hz"] < 23 < part["high_hz"]]
+    assert all(event.sample % 1000 == 0 for event in scene.events("model"))
+
+
+def test_new_lines_in_bins_that_the_calibration_holds_are_gone_within_seconds():
+    scene = Scene("card32", 12, lines=[17, 41])
+    assert scene.error(scene.clean(), 7, 11) < 1.2
+
+
+def test_a_component_fades_when_its_source_has_gone():
+    scene = Scene("paper", 36, scene="empty", lines=[{"hz": 41, "stop_s": 10}])
+    scene.clean()
+    said = [[part["origin"] for part in e.fields["removing"]] for e in scene.events("model")]
+    assert "live" in said[0]
+    assert not live(scene)
+
+
+def test_with_no_calibration_it_learns_the_room_and_names_the_faulty_sensor():
+    scene = Scene("card32", 28, calibrated=False)
+    error, distortion = scene.scores(20)
+    assert error < 1.5
+    assert distortion < 0.35
+    sensors = {part["sensor"] for part in live(scene) if part["source"] == "sensor"}
+    assert sensors == {scene.layout.names[scene.simulation.humming]}
+
+
+def test_a_named_band_needs_neither_geometry_nor_calibration():
+    rng, turn = np.random.default_rng(0), 2 * np.pi * np.arange(10000) / 500
+    data = rng.standard_normal((6, 10000))
+    for hz in (17, 35):
+        data += 50 * np.outer(rng.standard_normal(6), np.sin(hz * turn))
+    layout = Layout(tuple(Channel(str(number)) for number in range(6)))
+    chain = make_chain(make_spec(layout, 500, "fsssc", fsssc={"remove_hz": [[15, 19]]}))
+    cleaned = run(chain, data, learn=True)
+    named, other = (
+        metrics.shielding_factor(data[:, 5000:], cleaned[:, 5000:], 500, (hz - 1, hz + 1))
+        for hz in (17, 35)
+    )
+    assert named > 100
+    assert other == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("stream", ["clean", "fast"])
+def test_a_burst_opens_the_guard_and_is_an_event(stream):
+    scene = Scene("card32", 9, bursts_s=[6])
+    unguarded = scene.error(scene.clean("fsssc.guard=false", stream=stream), 3)
+    assert scene.error(scene.clean(stream=stream), 3) < min(3, unguarded)
+    assert scene.events("burst")
+    assert all(6000 - 600 * (stream == "clean") <= e.sample < 7200 for e in scene.events("burst"))
+
+
+@pytest.mark.parametrize("stream", ["clean", "fast"])
+def test_a_loud_brain_source_that_starts_suddenly_does_not_open_the_guard(stream):
+    scene = Scene("paper", 12, scene="empty", brain_tones=[{"hz": 23, "nam": 300, "start_s": 7}])
+    scene.clean(stream=stream)
+    assert not scene.events("burst")
+
+
+@pytest.mark.parametrize("stream", ["clean", "fast"])
+def test_failing_channels_cost_the_others_nothing_and_one_comes_back_quietly(stream):
+    scene = Scene("card32", 24, lines=[41])
+    data, reference = scene.parts.data.copy(), scene.layout.rows("reference")[0]
+    data[3, 11000:11050] = np.nan
+    data[reference, 12000:] = 1.85e-9
+    healthy, cleaned = scene.clean(stream=stream), scene.clean(data=data, stream=stream)
+    assert not cleaned[3, 11000:11050].any()
+    assert cleaned[3, -6000:].all()
+    before, after = (
+        scene.part(x, 10, 23).reshape(28, -1, 250).std(axis=2) for x in (healthy, cleaned)
+    )
+    assert (after < 1.3 * before).all()
+
+
+@pytest.mark.parametrize("stream", ["clean", "fast"])
+def test_after_a_gap_little_of_the_room_comes_through(stream):
+    scene = Scene("card32", 8)
+    offline = Runner(load_config(), scene.layout, scene.rate, stream, scene.calibration)
+    blocks = [Block(scene.parts.data[:, :4000], 0), Block(scene.parts.data[:, 4321:], 4321)]
+    after = np.hstack([block.data[:28] for block in offline.run(blocks) if block.first >= 4321])
+    assert after.shape[1] == 8000 - 4321
+    assert after[:, :500].std() < 2 * after[:, 2000:3000].std()

@@ -1,0 +1,107 @@
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from opmd.core.errors import ConfigError, OpmdError
+from opmd.formats.readers import open_recording
+from opmd.formats.vendors.optitrack import read_optitrack
+from support.files import MOTIVE, cmeg_bytes, load, lvm_text
+
+VALUES = np.random.default_rng(0).normal(size=(4, 230)).round(6)
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_lvm_gives_kinds_units_and_the_exact_rate(tmp_path, mark):
+    text = lvm_text(VALUES).replace(".", mark).rstrip() + "\tthe last, at 3\n"
+    (tmp_path / "a.lvm").write_text(text, "utf-8")
+    recording, data = load(tmp_path / "a.lvm")
+    assert [c.kind for c in recording.layout.channels] == ["primary", "primary", "trigger", "aux"]
+    assert (recording.rate, recording.warnings) == (750, [])
+    assert_allclose(data, VALUES * [[1e-12], [1e-12], [1], [1]])
+
+
+def test_cmeg_of_2022_uses_the_gain_of_the_session(tmp_path):
+    (tmp_path / "a.cMEG").write_bytes(cmeg_bytes(VALUES))
+    info = "OPM Gain: 0.33x\nSensor Names:  Trigger 1 [Z], A [Y], A [Z], B [Z]\n"
+    (tmp_path / "a_SessionInfo.txt").write_text(info, "utf-8")
+    with open_recording(tmp_path / "a.cMEG") as recording:
+        assert (recording.rate, recording.start_ns) == (1200, (3_700_000_000 - 2082844800) * 10**9)
+        assert_array_equal(recording.read(45, 110)[0], VALUES[0, 45:155])
+        assert_allclose(recording.read(45, 110)[1:], VALUES[1:, 45:155] * 1e-9 / (2.7 * 0.33))
+
+
+@pytest.fixture
+def later_cmeg(tmp_path):
+    (tmp_path / "a_meg_001.cMEG").write_bytes(cmeg_bytes(VALUES[:, :100]))
+    (tmp_path / "a_meg_002.cMEG").write_bytes(cmeg_bytes(VALUES[:, 100:], first=100))
+    sidecars = {
+        "meg.json": '{"SamplingFrequency": 1200, "PowerLineFrequency": 0}',
+        "channels.tsv": "name\ttype\tunit\tnT0x2FV\tstatus\nA [X] \tMEGMAG \tV\t2.7\tGood\n"
+        "A [Z]\tMEGMAG\tV\t0.9\tBad\nB [Z]\tMEGMAG\tV\t2.7\tGood\nT1\tTRIG\tV\t1\tGood\n",
+        "HelmConfig.tsv": "Name\tPx\tPy\tPz\tOx\tOy\tOz\tLayx\tLayy\tSensor\n"
+        "F1 X\t0\t0.08\t0.05\t1\t0\t0\t0\t0\tA\nF1 Z\t0\t0.08\t0.05\t0\t1\t0\t0\t0\tA [Z]\n"
+        "F2 Z\t0.03\t0.07\t0.05\t0\t1\t0\t0\t0\tnone\nHelmet: adult\n",
+        "SensorTransform.tsv": "1\t0\t0\t0.01\n0\t1\t0\t0\n0\t0\t1\t0\n0\t0\t0\t1\n",
+    }
+    for ending, text in sidecars.items():
+        (tmp_path / f"a_{ending}").write_text(text, "utf-8")
+    return tmp_path / "a_meg_001.cMEG"
+
+
+def test_later_cmeg_joins_its_parts_and_reads_its_sidecars(later_cmeg):
+    recording, data = load(later_cmeg)
+    assert_allclose(data, VALUES * [[1e-9 / 2.7], [1e-9 / 0.9], [1e-9 / 2.7], [1]])
+    assert recording.layout.placed.tolist() == [True, True, False, False]
+    assert recording.layout.channels[0].orientation == (1, 0, 0)
+    assert recording.layout.device_to_head[0] == (1, 0, 0, 0.01)
+    assert [event.fields["channel"] for event in recording.events] == ["A [Z]"]
+    assert recording.line_hz is None
+
+
+def test_cmeg_with_a_part_missing_or_cut_is_refused(later_cmeg):
+    third = later_cmeg.with_name("a_meg_003.cMEG")
+    later_cmeg.with_name("a_meg_002.cMEG").rename(third)
+    with pytest.raises(OpmdError, match=r"Part 2 .* is missing"):
+        load(later_cmeg)
+    third.unlink()
+    os.truncate(later_cmeg, 3000)
+    with pytest.raises(OpmdError, match="cut short"):
+        load(later_cmeg)
+
+
+@pytest.fixture
+def tdms(tmp_path):
+    nptdms = pytest.importorskip("nptdms")
+    properties = {"wf_increment": 1 / 1200, "unit_string": "Volts"}
+    names = ["Dev1/ai0", "Dev1/ai1", "Dev1/ai2", "Trigger"]
+    with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
+        for part in np.array_split(VALUES, 3, axis=1):
+            pairs = zip(names, part, strict=True)
+            writer.write_segment([nptdms.ChannelObject("task", *p, properties) for p in pairs])
+    return tmp_path / "a.tdms"
+
+
+def test_tdms_volts_become_a_field_only_on_request(tdms):
+    with pytest.raises(ConfigError, match="--unit"):
+        load(tdms)
+    recording, data = load(tdms, unit="V")
+    assert (recording.rate, recording.layout.channels[3].kind) == (1200, "trigger")
+    assert_allclose(data, VALUES * ([[1e-9 / 2.7]] * 3 + [[1]]))
+
+
+def test_tdms_cut_short_is_refused(tdms):
+    os.truncate(tdms, tdms.stat().st_size - 100)
+    with pytest.raises(OpmdError, match="cut short"):
+        load(tdms, unit="V")
+
+
+def test_a_motive_export_gives_the_tracked_frames_in_metres(tmp_path):
+    (tmp_path / "take.csv").write_text(MOTIVE, "utf-8")
+    track = read_optitrack(tmp_path / "take.csv")
+    assert (track.body, track.lost, track.times.tolist()) == ("Cap", 1, [0, 0.02])
+    assert_allclose(track.positions[1], [0.0115, 0.02, 0.03])
+    assert_allclose(track.quaternions[1], [0, 0, 0.6, 0.8])
+    with pytest.raises(OpmdError, match="Did you mean 'Cap'"):
+        read_optitrack(tmp_path / "take.csv", "cap")
