@@ -45,7 +45,7 @@ class RecordingPlan:
     @property
     def labels(self) -> dict[str, str | None]:
         """As keys of `_meg.json`."""
-        return {"ReportData": self.subject, "Session": self.session, "TaskName": self.task}
+        return {"Subject": self.subject, "Session": self.session, "TaskName": self.task}
 
 
 class Start(NamedTuple):

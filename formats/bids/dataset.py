@@ -42,7 +42,7 @@ class Labels:
 
     def completed(self, recording: Recording) -> "Labels":
         found: dict[str, Any] = {}
-        for name, key in (("subject", "ReportData"), ("session", "Session"), ("task", "TaskName")):
+        for name, key in (("subject", "Subject"), ("session", "Session"), ("task", "TaskName")):
             given = getattr(self, name)
             label = re.sub(r"^(sub|ses|task)-", "", str(given or recording.details.get(key) or ""))
             if given and not re.fullmatch("[A-Za-z0-9]+", label):

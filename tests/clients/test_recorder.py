@@ -69,7 +69,7 @@ def test_seconds_of_samples_are_recorded_over_the_same_range_with_a_checksum(ben
         np.testing.assert_array_equal(bench.stored(name), samples(50, 150))
         keys = bench.sidecar(name)
         assert (keys["FirstSample"], keys["StartTimeNs"]) == (50, time_of(50))
-        assert (keys["ReportData"], keys["TaskName"]) == ("01", "a\tb")
+        assert (keys["Subject"], keys["TaskName"]) == ("01", "a\tb")
         assert keys["SHA256"] == hashlib.sha256(path.read_bytes()).hexdigest()
     assert [event.fields["text"] for event in bench.events("marker")] == ["=1+1\n\t"]
 

@@ -46,7 +46,7 @@ def root(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bids")
     write(folder / "room_meg.bin", data=noise(helmet(), seed=1), start_ns=START_NS)
     for stream, chain in (("raw", []), ("clean", [{"name": "filter", "settings": {"order": 2}}])):
-        details = {"ReportData": "P-7", "TaskName": "rest", "Stream": stream, "Chain": chain}
+        details = {"Subject": "P-7", "TaskName": "rest", "Stream": stream, "Chain": chain}
         path = folder / f"run-03_{stream}_meg.bin"
         write(path, events=EVENTS, details=details, start_ns=START_NS, line_hz=50)
         export(folder / "set", path, folder / "room_meg.bin")
