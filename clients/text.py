@@ -94,7 +94,7 @@ def _removing(components: list[dict[str, Any]]) -> str:
     if not components:
         return "Removing: no component"
     rows: list[Sequence[object]] = [
-        ("Removing", "Peak", "Strength", "From", "StageCalibration", "Stage")
+        ("Removing", "Peak", "Strength", "From", "Learnt", "Stage")
     ]
     rows += [
         (
