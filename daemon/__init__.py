@@ -1,4 +1,4 @@
-"""Configuration, the service, and the same pipeline run on files."""
+"""The service: it acquires, cleans and publishes live data, and answers its clients."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +12,6 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that a worker process or `opmd check` does not pay for it.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from ..offline import forward
+    from ..offline.forward import chain_forward
 
-    return getattr(forward, name)
+    return chain_forward

@@ -1,4 +1,4 @@
-"""What the daemon would do with a configuration, found without touching a device."""
+"""`opmd check`: what the daemon would do with a configuration, found without a device."""
 
 from collections.abc import Iterator
 from contextlib import closing

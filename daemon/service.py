@@ -91,6 +91,8 @@ def _start_workers(config: Config, stack: ExitStack) -> Workers:
 
 
 class _Service:
+    """The main thread's loop: it answers requests, publishes the status, and shuts down."""
+
     def __init__(self, runtime: Runtime, sockets: Sockets, stack: ExitStack) -> None:
         self._runtime, self._sockets = runtime, sockets
         self._reporter = StatusReporter(runtime, lambda: sockets.subscribers)
@@ -112,16 +114,16 @@ class _Service:
         acquisition = self._runtime.acquisition
         self._runtime.start()
         try:
-            self._greet()
+            self._log_start()
             while acquisition.thread.is_alive() and not stop.is_set():
-                self._attend(_POLL_S)
+                self._serve_once(_POLL_S)
         finally:
-            self._wind_down("it was asked to stop" if stop.is_set() else SOURCE_ENDED)
+            self._shut_down("it was asked to stop" if stop.is_set() else SOURCE_ENDED)
         if acquisition.error:
             raise acquisition.error
         log.info("Stopped at sample %d: %s.", self._runtime.raw.stop, self._reporter.reason)
 
-    def _wind_down(self, reason: str) -> None:
+    def _shut_down(self, reason: str) -> None:
         """Flush, say so, and answer while clients take the tail. A second Ctrl-C cuts it short."""
         self._notifier.stopping()
         began = time.monotonic()
@@ -129,7 +131,7 @@ class _Service:
         with stop_on_signals() as again:
 
             def pause() -> bool:
-                self._attend(0.01)
+                self._serve_once(0.01)
                 # One Ctrl-C can arrive twice: from the terminal, and again from a parent process.
                 return not again.is_set() or time.monotonic() - began < _QUIET_S
 
@@ -164,7 +166,7 @@ class _Service:
         )
         return now - final < _LINGER_S and present and (asking or recording)
 
-    def _greet(self) -> None:
+    def _log_start(self) -> None:
         runtime, source = self._runtime, self._runtime.source
         statuses = {name: consumer.chain_status for name, consumer in runtime.streams.items()}
         log.info("%s", self._serving)
@@ -175,7 +177,7 @@ class _Service:
             log.info("history.max_bytes limits the history to %.0f s.", history_s)
         self._notifier.ready(self._serving)
 
-    def _attend(self, wait_s: float) -> None:
+    def _serve_once(self, wait_s: float) -> None:
         """Answer a request, and do what is due."""
         until_status = max(0.0, self._next_status - time.monotonic())
         self._sockets.answer(self._controller.handle, min(wait_s, until_status))
@@ -193,9 +195,11 @@ class _Service:
         if self._metrics:
             self._metrics.status = status
         if (warnings := status["warnings"]) != self._warned:
-            # A lane has logged its own trouble.
+            # A consumer has logged its own trouble.
             logged = {
-                consumer.trouble[1] for consumer in self._runtime.consumers if consumer.trouble
+                consumer.last_failure[1]
+                for consumer in self._runtime.consumers
+                if consumer.last_failure
             }
             for warning in warnings:
                 if warning not in self._warned and warning not in logged:

@@ -1,4 +1,4 @@
-"""Telling systemd how the service is doing. Without systemd, nothing here has any effect."""
+"""Notifications and log format for systemd. Without systemd, nothing here has any effect."""
 
 import logging
 import os
@@ -55,6 +55,8 @@ class Notifier:
 
 
 class _JournalFormatter(logging.Formatter):
+    """A log format that puts the syslog priority before each line, as sd-daemon(3) describes."""
+
     def format(self, record: logging.LogRecord) -> str:
         prefix = f"<{_PRIORITIES.get(record.levelno, 7)}>"
         return "\n".join(prefix + line for line in super().format(record).splitlines())

@@ -1,4 +1,4 @@
-"""Learning the room from a recording."""
+"""Calibration from an empty-room recording."""
 
 import logging
 import math
@@ -12,7 +12,7 @@ from ..dsp.plausibility import warn_if_implausible
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from ..pipeline.config.schema import Config, chain_spec_for
-from ..pipeline.empty_room import PIECE_S, EmptyRoomCollector
+from ..pipeline.empty_room import COLLECTED_BLOCK_S, EmptyRoomCollector
 from ..pipeline.pose import PoseSettings
 from .reading import InspectedRecording
 
@@ -28,7 +28,7 @@ def calibrate_file(
     seconds: float | None = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> Calibration:
-    """Learn from the best unbroken stretch within the first `seconds` of an empty room."""
+    """Fit to the best unbroken segment within the first `seconds` of an empty room."""
     if seconds is not None and not 0 < seconds < math.inf:
         raise ConfigError(f"--seconds {seconds:g} is no length. Give a number above 0.")
     with open_recording(path, options) as recording:
@@ -40,13 +40,13 @@ def calibrate_file(
             raise OpmdError(f"{path} has been cleaned, so the room is gone from it. Use raw.")
         # An empty room has no head to track.
         raw = InspectedRecording(recording, config.model_copy(update={"pose": PoseSettings()}))
-        room = EmptyRoomCollector(chain_spec_for(config, recording.layout, rate))
+        collector = EmptyRoomCollector(chain_spec_for(config, recording.layout, rate))
         stop = _stop_after(recording, math.ceil((seconds or DEFAULT_MAX_S) * rate))
-        for block in raw.blocks(math.ceil(PIECE_S * rate), stop):
-            room.add(block)
+        for block in raw.blocks(math.ceil(COLLECTED_BLOCK_S * rate), stop):
+            collector.add(block)
             # Fitting takes about as long again as reading.
             progress(0.5 * (block.first - recording.first) / (stop - recording.first))
-        calibration, first = room.fit(time.time_ns())
+        calibration, first = collector.fit(time.time_ns())
     if calibration.seconds < 0.99 * length_s:
         start_s = (first - recording.first) / rate
         stop_s = start_s + calibration.seconds

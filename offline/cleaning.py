@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class CleanedFile:
+    """A summary of the file that `clean_file` wrote."""
+
     path: Path
     seconds: float
     channels: int
@@ -104,7 +106,7 @@ def clean_file(
             )
         if not follow:
             _compare_with_run(recording, runner, config)
-        if (pose := runner.inspection.pose) and (warning := pose.doubt()):
+        if (pose := runner.inspection.pose) and (warning := pose.warning()):
             log.warning("Warning: %s", warning)
         return CleanedFile(
             output, recording.samples / recording.rate, len(chain.layout), writer.events()

@@ -23,11 +23,13 @@ from .provenance import fixed_projections, listed_bad, run_of, stored_config
 if TYPE_CHECKING:
     from mne import Forward
 
-_MOMENTS = 24
+_MAX_INSTANTS = 24
 _STEP_HZ = 0.5
 
 
 class ChainedForward(NamedTuple):
+    """A forward model after the cleaning, with the rank of the cleaned data."""
+
     forward: "Forward"
     rank: dict[str, int]
     """For the `rank` argument of MNE's covariances, inverse operators and beamformers."""
@@ -40,12 +42,35 @@ def chain_forward(
     start_s: float = 0.0,
     stop_s: float | None = None,
 ) -> ChainedForward:
-    """Return a copy of `forward` as the cleaning has left it, and the rank of the data.
+    """Put a forward model through the chain that cleaned a recording.
 
-    `recording` is a cleaned stream of `opmd record`, or the output of `opmd clean`. The gain is
-    the real part of the chain's response, averaged over the band and from `start_s` to `stop_s`
-    after the file's start. Give one frequency or one time twice to have it there alone. The
+    The gain is the real part of the chain's response, averaged over a band and a time. The
     `filter` stage is left out: it changes a source's time course and not its pattern.
+
+    Parameters
+    ----------
+    forward : mne.Forward
+        A model made from the cleaned recording's own `info`. It is not changed.
+    recording : path-like
+        A cleaned stream of `opmd record`, or the output of `opmd clean` with its `.chain` folder.
+    band_hz : tuple of float
+        The lowest and highest frequency. Give one twice to have the gain there alone.
+    start_s, stop_s : float
+        The times, in seconds after the file's start. By default the whole file. Give one twice to
+        have the gain at that instant alone.
+
+    Returns
+    -------
+    forward : mne.Forward
+        A copy, as the cleaning has left it.
+    rank : dict
+        For the `rank` argument of MNE's covariances, inverse operators and beamformers.
+
+    Raises
+    ------
+    OpmdError
+        If no chain is stored with the recording, the model has channels that the recording lacks,
+        or the band or the times lie outside the recording.
     """
     with open_recording(Path(recording)) as opened:
         run = _cleaning_run(opened)
@@ -56,7 +81,7 @@ def chain_forward(
         )
     if not 0 <= band_hz[0] <= band_hz[1] <= opened.rate / 2:
         raise ConfigError(f"Give band_hz as (low, high), within 0 to {opened.rate / 2:g} Hz.")
-    chain, moments = _chain(opened, run), _moments(opened, start_s, stop_s)
+    chain, instants = _chain(opened, run), _instants(opened, start_s, stop_s)
     layout = chain.spec.layout
     names, modelled = [layout.names[row] for row in layout.field_rows], forward["sol"]["row_names"]
     if foreign := [name for name in modelled if name not in names]:
@@ -69,12 +94,12 @@ def chain_forward(
     frequencies = np.linspace(*band_hz, 1 + int(min(200, np.ptp(band_hz) / _STEP_HZ)))
     unit = np.eye(len(layout))[:, layout.field_rows]
     response = np.zeros((len(rows), len(names)))
-    for bad in _replayed(chain, opened, run, moments):
+    for bad in _replayed(chain, opened, run, instants):
         for hz in frequencies:
             response += np.real(chain.response(hz, unit, bad, temporal=False))[
                 layout.field_rows[rows]
             ]
-    response /= len(moments) * len(frequencies)
+    response /= len(instants) * len(frequencies)
 
     result = forward.copy()
     others = np.setdiff1d(np.arange(len(names)), rows)
@@ -123,22 +148,22 @@ def _chain(recording: Recording, run: RunPaths) -> Chain:
     return Chain(spec, "fast" if recording.stream == "fast" else "clean", config.load_calibration())
 
 
-def _moments(recording: Recording, start_s: float, stop_s: float | None) -> Array:
+def _instants(recording: Recording, start_s: float, stop_s: float | None) -> Array:
     """Samples spread evenly over the stretch."""
     length_s = recording.samples / recording.rate
     stop_s = length_s if stop_s is None else stop_s
     if not 0 <= start_s <= stop_s <= length_s:
         raise ConfigError(f"Give start_s and stop_s in order, within 0 to {length_s:g} s.")
-    count = int(min(_MOMENTS, 1 + stop_s - start_s))
+    count = int(min(_MAX_INSTANTS, 1 + stop_s - start_s))
     times = start_s + (stop_s - start_s) * (np.arange(count) + 0.5) / count
     return recording.first + np.minimum(np.round(times * recording.rate), recording.samples - 1)
 
 
-def _replayed(chain: Chain, recording: Recording, run: RunPaths, moments: Array) -> Iterator[Bad]:
-    """Bring the chain to each moment in turn, and yield the channels that were masked then."""
+def _replayed(chain: Chain, recording: Recording, run: RunPaths, instants: Array) -> Iterator[Bad]:
+    """Bring the chain to each instant in turn, and yield the channels that were masked then."""
     changes = run.changes()
     spans = bad_spans(recording.events, recording.first, recording.stop)
-    for sample in moments:
+    for sample in instants:
         while changes and changes[0].sample <= sample:
             chain.apply(changes.pop(0))
         masked = (span.channel for span in spans if span.first <= sample < span.stop)
@@ -153,11 +178,11 @@ def _sphere_gain(forward: "Forward", chain: Chain, rows: Array) -> Array:
     if placed.any() and (sphere := find_sphere(layout, chain.spec.head)):
         transform = forward["info"]["dev_head_t"]
         to_head = np.eye(4) if transform is None else transform["trans"]
-        turn, shift = to_head[:3, :3], to_head[:3, 3]
+        rotation, shift = to_head[:3, :3], to_head[:3, 3]
         gain[placed] = lead_field(
-            layout.positions[rows[placed]] @ turn.T + shift,
-            layout.orientations[rows[placed]] @ turn.T,
-            turn @ sphere.origin + shift,
+            layout.positions[rows[placed]] @ rotation.T + shift,
+            layout.orientations[rows[placed]] @ rotation.T,
+            rotation @ sphere.origin + shift,
             forward["source_rr"],
         )
     return gain

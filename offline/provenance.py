@@ -1,4 +1,4 @@
-"""What is kept beside a cleaned file, so that its chain can be built again."""
+"""The provenance of a cleaned file: what is kept beside it, so that its chain can be rebuilt."""
 
 import shutil
 import tempfile

@@ -1,4 +1,4 @@
-"""Chains and calibrations in words, for `opmd check` and the logs."""
+"""Descriptions of chains, calibrations and events, for `opmd check` and the logs."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping

@@ -1,4 +1,4 @@
-"""What happens to raw data before any cleaning, live and offline alike."""
+"""The inspection of raw data before any cleaning, live and offline alike."""
 
 import threading
 from typing import Any
@@ -16,7 +16,10 @@ from .pose import pose_for
 
 
 class RawInspection:
-    """Finds bad channels and triggers. One thread feeds it; any thread may mark a channel."""
+    """The step from a source's blocks to `raw`: it adds the pose, and finds faults and triggers.
+
+    One thread gives it blocks, and any thread may mark a channel.
+    """
 
     def __init__(
         self,
@@ -48,7 +51,7 @@ class RawInspection:
             block.data = self.pose.add(block).data
         # What is on the wire is exactly what gets cleaned, so a recording of it repeats the run.
         block.data = block.data.astype(np.float32, copy=False)
-        passed = [e for e in block.events if not self._obey(e)] if block.events else []
+        passed = [e for e in block.events if not self._apply_mark(e)] if block.events else []
         if not block.samples:
             return [], passed
         with self._lock:
@@ -71,7 +74,7 @@ class RawInspection:
         with self._lock:
             return self._inspector.state()
 
-    def _obey(self, event: Event) -> bool:
+    def _apply_mark(self, event: Event) -> bool:
         if event.kind != "channel":
             return False
         fields = event.fields

@@ -59,8 +59,11 @@ class PoseRequest(BaseModel):
     sample: Annotated[int, Field(ge=0, lt=2**63)] | None = None
 
 
-class Pose(ABC):
-    """Adds the channels. Rotations count from the first pose, so that no angle wraps."""
+class PoseInput(ABC):
+    """A source of poses, which adds them to blocks as auxiliary channels.
+
+    Rotations count from the first pose, so that no angle wraps.
+    """
 
     def __init__(self, layout: Layout, rate: float) -> None:
         from scipy.spatial.transform import Rotation
@@ -78,23 +81,23 @@ class Pose(ABC):
         self._tracked = self._tracked or bool(rows[-1].any())
         return replace(block, data=np.vstack((block.data, rows)))
 
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
         """At the end of a run, a warning if no sample had a pose."""
         return None if self._tracked else "No sample had a pose, so no movement was removed."
 
     @abstractmethod
     def _fill(self, block: Block, rows: Array) -> None: ...
 
-    def _parts(self, positions: Array, quaternions: Array) -> Array:
+    def _coordinates(self, positions: Array, quaternions: Array) -> Array:
         """(poses, 6), in the order of the channels."""
-        turns = self._rotation.from_quat(quaternions)
+        rotations = self._rotation.from_quat(quaternions)
         if self._start is None:
-            self._start = turns[0]
-        return np.hstack((positions, (turns * self._start.inv()).as_rotvec()))
+            self._start = rotations[0]
+        return np.hstack((positions, (rotations * self._start.inv()).as_rotvec()))
 
 
-class PoseMessages(Pose):
-    """One thread sends poses, and another adds them to blocks."""
+class PoseMessages(PoseInput):
+    """Poses from `pose` requests. One thread receives them, and another adds them to blocks."""
 
     def __init__(self, layout: Layout, rate: float) -> None:
         super().__init__(layout, rate)
@@ -102,18 +105,20 @@ class PoseMessages(Pose):
         self._poses: dict[int, Array] = {}
         self._position = 0
 
-    def take(self, request: PoseRequest) -> dict[str, int]:
+    def handle(self, request: PoseRequest) -> dict[str, int]:
         """Answer the op. Samples that have been published stay as they are."""
         if not 0.5 < np.linalg.norm(request.quaternion) < 1.5:
             raise OpmdError("The quaternion is not of length 1. Send a rotation as x, y, z, w.")
-        parts = self._parts(np.array([request.position]), np.array([request.quaternion]))[0]
+        coordinates = self._coordinates(
+            np.array([request.position]), np.array([request.quaternion])
+        )[0]
         with self._lock:
             sample = max(request.sample or 0, self._position)
             if sample > self._position + _AHEAD_S * self._rate:
                 raise OpmdError(
                     f"The run is at sample {self._position}. Give one at most {_AHEAD_S:g} s ahead."
                 )
-            self._poses[sample] = parts
+            self._poses[sample] = coordinates
         return {"sample": sample}
 
     def _fill(self, block: Block, rows: Array) -> None:
@@ -130,7 +135,9 @@ class PoseMessages(Pose):
             rows[:-1], rows[-1] = poses[latest].T, (age >= 0) & (age <= _STALE_S * self._rate)
 
 
-class PoseFile(Pose):
+class PoseFile(PoseInput):
+    """Poses from an OptiTrack export, aligned to the recording by a trigger pulse."""
+
     def __init__(
         self,
         path: Path,
@@ -146,9 +153,9 @@ class PoseFile(Pose):
         if len(track.times) < 2:
             raise OpmdError(f"{path} has only one tracked frame. Export the whole take.")
         self._times = track.times + settings.offset_s
-        self._poses = self._parts(track.positions, track.quaternions)
+        self._poses = self._coordinates(track.positions, track.quaternions)
         intervals = np.diff(track.times)
-        # Whether the tracker held on from each frame to the next.
+        # Whether the tracker kept the head from each frame to the next.
         self._unbroken = np.concatenate(([False], intervals < 2.5 * np.median(intervals), [False]))
         self._detector = TriggerDetector(triggers, layout, rate)
         self._line = _aligning_line(settings.trigger, triggers, layout)
@@ -156,13 +163,13 @@ class PoseFile(Pose):
         # A trigger is known only once it has settled, and blocks must not decide how soon that is.
         self._settling = round(max(triggers.min_width_s, triggers.skew_s) * rate) + 1
 
-    def doubt(self) -> str | None:
+    def warning(self) -> str | None:
         if self._zero is None and self._line:
             return (
                 f"No pulse on {self._line} marked the start of the take, so no movement was "
                 "removed. Check pose.trigger and triggers.threshold_v."
             )
-        return super().doubt()
+        return super().warning()
 
     def _fill(self, block: Block, rows: Array) -> None:
         if self._zero is None:
@@ -192,7 +199,7 @@ def _aligning_line(name: str | None, triggers: TriggerSettings, layout: Layout) 
 
 def pose_for(
     settings: PoseSettings, triggers: TriggerSettings, layout: Layout, rate: float, live: bool
-) -> Pose | None:
+) -> PoseInput | None:
     """None if no pose is asked for, or if the data has its channels, as a recorded run does."""
     if {*POSE, TRACKED} & set(layout.names):
         if settings.optitrack:

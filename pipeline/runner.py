@@ -28,7 +28,7 @@ _MAX_BLOCK_S = 1.0
 
 @dataclass(frozen=True)
 class RecordedChanges:
-    """What a live run did to its chain, for a `Runner` that is to repeat it."""
+    """The changes that a live run made to its chain, for a `Runner` that is to repeat it."""
 
     changes: Sequence[Model | Recalibration] = ()
     has_models: bool = False

@@ -16,10 +16,15 @@ from .schedule import ChangeSchedule
 
 log = logging.getLogger(__name__)
 
-_MOST_LIMIT_CHANGES = 10_000
+_MAX_LIMIT_CHANGES = 10_000
 
 
 class Acquisition:
+    """The producer: it reads the driver, inspects each block and publishes it as `raw`.
+
+    `on_block` is then given the block, in the same thread.
+    """
+
     def __init__(
         self,
         driver: Driver,
@@ -39,7 +44,7 @@ class Acquisition:
         self._next: int | None = None
         self._gap_reason: str | None = None
         self.thread = threading.Thread(target=self._run, name="acquisition", daemon=True)
-        self.heard = time.monotonic()
+        self.last_active = time.monotonic()
         """When the driver last answered, if only with an empty block."""
         self.gaps = self.lost = 0
         self.device: dict[str, Any] | None = None
@@ -54,7 +59,7 @@ class Acquisition:
         try:
             while not self._stopping and (block := self._driver.read()) is not None:
                 self._process(block)
-                self.heard = time.monotonic()
+                self.last_active = time.monotonic()
         except OpmdError as error:
             self.error = error
         except Exception as error:
@@ -101,5 +106,5 @@ class Acquisition:
                 "channel": fields["channel"],
                 "limit": fields["limit"],
             }
-            self.limit_changes = [*self.limit_changes[1 - _MOST_LIMIT_CHANGES :], change]
+            self.limit_changes = [*self.limit_changes[1 - _MAX_LIMIT_CHANGES :], change]
         self._publisher.publish_event(event)

@@ -1,4 +1,4 @@
-"""Learning the room on the running daemon, off the hot path."""
+"""Calibration of the running daemon, off the hot path."""
 
 import logging
 import math
@@ -9,7 +9,7 @@ from typing import Any
 from ...core.changes import Recalibration
 from ...core.errors import OpmdError
 from ...dsp.chain.spec import ChainSpec
-from ...pipeline.empty_room import PIECE_S, EmptyRoomCollector
+from ...pipeline.empty_room import COLLECTED_BLOCK_S, EmptyRoomCollector
 from .consumer import Consumer
 from .publisher import Publisher
 from .schedule import ChangeSchedule
@@ -17,13 +17,13 @@ from .worker import Worker
 
 log = logging.getLogger(__name__)
 
-_MOST_VALUES = 150_000_000
+_MAX_VALUES = 150_000_000
 _POLL_S = 0.1
-_SILENCE_S = 15.0
+_TIMEOUT_S = 15.0
 
 
 class Calibrator:
-    """Hands the next seconds of `raw` to a child process, and schedules what that learns."""
+    """A thread that hands the next seconds of `raw` to a child process, and schedules its fit."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class Calibrator:
                 f"A calibration is under way, with {progress['remaining_s']:.0f} s left to "
                 "collect. Wait for it to end."
             )
-        if seconds > (longest := _MOST_VALUES / len(spec.layout) / rate):
+        if seconds > (longest := _MAX_VALUES / len(spec.layout) / rate):
             raise OpmdError(f"With this many channels the limit is {longest:.0f} s. Ask for less.")
         first, samples = self._publisher.raw.stop, math.ceil(seconds * rate)
         number = progress["id"] + 1 if progress else 1
@@ -103,13 +103,13 @@ class Calibrator:
             )
 
     def _collect(self, worker: Worker[EmptyRoomCollector], position: int) -> None:
-        raw, piece = self._publisher.raw, math.ceil(PIECE_S * self._publisher.rate)
-        heard = time.monotonic()
+        raw, block_size = self._publisher.raw, math.ceil(COLLECTED_BLOCK_S * self._publisher.rate)
+        last_active = time.monotonic()
         while position < self._stop:
-            samples = min(piece, self._stop - position)
+            samples = min(block_size, self._stop - position)
             if raw.stop >= position + samples:
                 block = self._publisher.fetch("raw", position, samples)
                 worker.call(EmptyRoomCollector.add, block)
-                position, heard = block.stop, time.monotonic()
-            elif self._closed.wait(_POLL_S) or time.monotonic() - heard > _SILENCE_S:
+                position, last_active = block.stop, time.monotonic()
+            elif self._closed.wait(_POLL_S) or time.monotonic() - last_active > _TIMEOUT_S:
                 raise OpmdError("The source gave no samples. Check the device, and try again.")

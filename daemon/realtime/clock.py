@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 from ...core.block import Block
 
-_MOST_DRIFT = 5e-4
-_MOST_SLEW = 5e-3
+_MAX_DRIFT = 5e-4
+_MAX_SLEW = 5e-3
 _SETTLING_S = 2.0
 # Hand-overs later than this are a backlog, and a system clock that moves by more was set.
 _JITTER_NS = 50_000_000
 
 
 class _Knot(NamedTuple):
+    """The start of one straight piece of the clock's line."""
+
     sample: int
     ns: int
     period: float
@@ -22,10 +24,10 @@ class _Knot(NamedTuple):
 
 
 class Clock:
-    """A rising line in pieces, steered once a second towards the earliest hand-overs.
+    """The map from sample index to wall time: a rising, piecewise linear function.
 
-    A block can be handed over late but never early, so the earliest ones tell the true time. The
-    past is never changed: an index has one time, in every stream and in every `fetch`.
+    It is steered once a second towards the earliest hand-overs, since a block can come late but
+    never early. The past is never changed: an index has one time, in every stream and `fetch`.
     """
 
     def __init__(self, rate: float, delay_s: float, memory_s: float) -> None:
@@ -87,13 +89,13 @@ class Clock:
             (then, old), (now, new) = (
                 min(part, key=lambda point: point[1]) for part in (offsets[:10], offsets[-10:])
             )
-            if abs(slope := (new - old) / (now - then)) < _MOST_DRIFT * self._period:
+            if abs(slope := (new - old) / (now - then)) < _MAX_DRIFT * self._period:
                 self._drift = slope
         own = ns - round(sample * self._period)
         errors = [offset - own + self._drift * (sample - at) for at, offset in offsets]
         if (error := min(errors[-10:])) > _JITTER_NS:
             error = min(errors)
-        slew = _clamp(error / (_SETTLING_S * self._rate), _MOST_SLEW * self._period)
+        slew = _clamp(error / (_SETTLING_S * self._rate), _MAX_SLEW * self._period)
         self._add(_Knot(sample, ns, self._period + self._drift + slew))
 
     def _add(self, knot: _Knot) -> None:
@@ -103,11 +105,11 @@ class Clock:
 
 
 def _boot_ns() -> int:
-    """Where the monotonic clock has its zero. A thread that is put aside must not move it."""
+    """Where the monotonic clock has its zero. A thread that is preempted must not move it."""
     readings = ((time.monotonic_ns(), time.time_ns(), time.monotonic_ns()) for _ in range(2))
     before, wall, _ = min(readings, key=lambda reading: reading[2] - reading[0])
     return wall - before
 
 
-def _clamp(value: float, most: float) -> float:
-    return max(-most, min(most, value))
+def _clamp(value: float, limit: float) -> float:
+    return max(-limit, min(limit, value))

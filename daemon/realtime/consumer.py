@@ -1,4 +1,4 @@
-"""A thread that follows the raw history at its own pace."""
+"""The base of the threads that read the raw ring at their own pace."""
 
 import contextlib
 import logging
@@ -23,10 +23,10 @@ _LONGEST_PAUSE_S = 30.0
 
 
 class Consumer(ABC):
-    """Works on raw data up to a limit that the lane before it sets.
+    """A thread that processes the raw ring, up to a limit that the one before it sets.
 
-    Nothing that happens to a lane reaches `raw`. One that is overrun skips to the present, and one
-    that fails is started again.
+    Nothing that happens to a consumer reaches `raw`. One that is overrun skips to the present, and
+    one that fails is started again.
     """
 
     def __init__(
@@ -37,9 +37,9 @@ class Consumer(ABC):
         self.position = 0
         """Index of the next raw sample to work on."""
         self.hop = hop
-        self.heard = time.monotonic()
-        """When the lane last finished a block, or found nothing to do."""
-        self.trouble: tuple[float, str] | None = None
+        self.last_active = time.monotonic()
+        """When the consumer last finished a block, or found nothing to do."""
+        self.last_failure: tuple[float, str] | None = None
         """When it last failed or was overrun, and what happened."""
         self.thread = threading.Thread(target=self._run, name=name, daemon=True)
         self._raw, self._rate, self._schedule, self._offset = raw, rate, schedule, offset
@@ -49,10 +49,10 @@ class Consumer(ABC):
         self._finishing = threading.Event()
         self._aborted = False
         self._pause_s = 0.0
-        # The lane's thread holds this whenever it is not waiting for samples.
+        # The consumer's thread holds this whenever it is not waiting for samples.
         self._busy = threading.Lock()
         self._fault: Exception | None = None
-        """What went wrong while another thread did the lane's work."""
+        """What went wrong while another thread did the consumer's work."""
         schedule.join(name, 0)
 
     @property
@@ -60,43 +60,44 @@ class Consumer(ABC):
         return max(0, self._raw.stop - self.position) / self._rate
 
     def allow(self, limit: int) -> None:
-        """Let the lane go up to this sample. It is woken only if that completes a hop."""
+        """Let the consumer go up to this sample. It is woken only if that completes a hop."""
         self._limit = limit
         if self._on_hop(limit) > self.position and self._wakeup.empty():
             self._wakeup.put(None)
 
     def finish(self) -> None:
-        """Ask the lane to work up to its limit, flush and end."""
+        """Ask the consumer to work up to its limit, flush and end."""
         self._finishing.set()
         self._wakeup.put(None)
 
     def abort(self) -> None:
-        """Give up on a lane that has not finished. Its worker is about to go."""
+        """Give up on a consumer that has not finished. Its worker is about to go."""
+        log.warning("The %s consumer was %.1f s behind, and ends early.", self.name, self.behind_s)
         self._aborted = True
-        self._skipped(self._raw.stop, "stall")
+        self._account_for_gap(self._raw.stop, "stall")
 
     @abstractmethod
     def _process(self, raw: Block) -> None:
-        """Take the journal's changes, and then the block."""
+        """Take the schedule's new changes, and then the block."""
 
     @abstractmethod
     def _flush(self) -> None:
-        """Give out what is held back."""
+        """Publish the output that is still buffered."""
 
     @abstractmethod
     def _restart(self) -> int:
         """Start the job afresh, and return the first sample that the old one did not finish."""
 
     @abstractmethod
-    def _skipped(self, stop: int, reason: str) -> None:
-        """Account for the samples up to `stop`, which the lane will not work on."""
+    def _account_for_gap(self, stop: int, reason: str) -> None:
+        """Account for the samples up to `stop`, which the consumer will not work on."""
 
     def _on_hop(self, sample: int) -> int:
         """The last sample up to this one at which there is work to do."""
         return sample - (sample - self._offset) % self.hop
 
     def _changes(self) -> list[Change]:
-        return self._schedule.take(self.name)
+        return self._schedule.read(self.name)
 
     def _run(self) -> None:
         broken = False
@@ -137,7 +138,7 @@ class Consumer(ABC):
                 return
             else:
                 self._wait()
-            self.heard = time.monotonic()
+            self.last_active = time.monotonic()
 
     def _wait(self) -> None:
         self._busy.release()
@@ -150,23 +151,25 @@ class Consumer(ABC):
 
     def _overrun(self, stop: int) -> None:
         seconds = (stop - self.position) / self._rate
-        self._complain(
-            f"The {self.name} lane fell behind the history and skipped {seconds:.1f} s; raw is "
+        self._report_failure(
+            f"The {self.name} consumer fell behind the history and skipped {seconds:.1f} s; raw is "
             "whole. Use fewer stages or a faster machine."
         )
         self._flush()
         self._skip(stop, "overrun")
 
     def _skip(self, stop: int, reason: str) -> None:
-        self._skipped(stop, reason)
+        self._account_for_gap(stop, reason)
         self.position = stop
 
     def _note_failure(self, error: Exception) -> None:
-        relapse = self.trouble and time.monotonic() - self.trouble[0] < _RELAPSE_S
+        relapse = self.last_failure and time.monotonic() - self.last_failure[0] < _RELAPSE_S
         self._pause_s = min(2 * self._pause_s or 1.0, _LONGEST_PAUSE_S) if relapse else 0.0
         if not isinstance(error, OpmdError):
             log.error("An internal error. Please report it.", exc_info=error)
-        self._complain(f"The {self.name} lane failed and is restarted; raw is whole. {error}")
+        self._report_failure(
+            f"The {self.name} consumer failed and is restarted; raw is whole. {error}"
+        )
 
     def _recover(self) -> None:
         self._finishing.wait(self._pause_s)
@@ -175,6 +178,6 @@ class Consumer(ABC):
             self._skip(self._limit, "failure")
         self._schedule.join(self.name, self.position)
 
-    def _complain(self, message: str) -> None:
-        self.trouble = (time.monotonic(), message)
+    def _report_failure(self, message: str) -> None:
+        self.last_failure = (time.monotonic(), message)
         log.error("%s", message)

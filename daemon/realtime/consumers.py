@@ -1,4 +1,4 @@
-"""The three lanes: `fast` in this process, and `clean` and the learner in children."""
+"""The three consumers: `fast` in this process, and `clean` and the learner in children."""
 
 import logging
 import math
@@ -58,7 +58,7 @@ class StreamConsumer(Consumer):
         for stage, seconds in cleaned.stage_seconds.items():
             self.stage_seconds[stage] += seconds
 
-    def _skipped(self, stop: int, reason: str) -> None:
+    def _account_for_gap(self, stop: int, reason: str) -> None:
         if (samples := stop - self._done) > 0:
             fields = {"samples": samples, "reason": reason, "stream": self.name}
             self._publisher.publish_event(Event(self._done, "gap", fields))
@@ -90,7 +90,7 @@ class FastConsumer(StreamConsumer):
         """Clean the newest block in the caller's thread if that is sure to be brief.
 
         Waking a thread takes as long as the work does. A backlog, a gap, a change of mask or
-        model, or a chain that has been slow, is left to the lane's own thread.
+        model, or a chain that has been slow, is left to the consumer's own thread.
         """
         brief_s = min(_BRIEF_S, _BRIEF_SHARE * raw.samples / self._publisher.rate)
         if self._sample_s * raw.samples < brief_s and self._busy.acquire(blocking=False):
@@ -128,8 +128,8 @@ class FastConsumer(StreamConsumer):
         self._job, self._sample_s = self._new_job(), math.inf
         return self._done
 
-    def _skipped(self, stop: int, reason: str) -> None:
-        super()._skipped(stop, reason)
+    def _account_for_gap(self, stop: int, reason: str) -> None:
+        super()._account_for_gap(stop, reason)
         self._schedule.claim(stop)
         for follower in self._followers:
             follower.allow(stop)
@@ -177,7 +177,7 @@ class CleanConsumer(StreamConsumer):
         return self._done
 
     def _publish_changes(self, stop: int) -> None:
-        changes = self._schedule.take(_EVENT_READER)
+        changes = self._schedule.read(_EVENT_READER)
         self._unpublished += [
             unprepared(c) for c in changes if isinstance(c, Model | Recalibration)
         ]
@@ -207,12 +207,12 @@ class LearnerConsumer(Consumer):
                 )
 
     def _flush(self) -> None:
-        """A learner holds nothing back."""
+        """A learner buffers no output."""
 
     def _restart(self) -> int:
         self._worker.restart()
         self._worker.call(LearningJob.active)
         return self.position
 
-    def _skipped(self, stop: int, reason: str) -> None:
+    def _account_for_gap(self, stop: int, reason: str) -> None:
         """The learner takes the skipped index as a gap."""

@@ -1,4 +1,4 @@
-"""What the daemon remembers of its streams and events, for clients that fall behind."""
+"""The recent past of the streams and events, for clients that fall behind."""
 
 import threading
 from bisect import bisect_right
@@ -11,8 +11,8 @@ import numpy as np
 from ...core.block import Block
 from ...core.ring import Ring
 
-_MOST_EVENTS = 50_000
-_FEWEST_EVENTS = 1000
+_MAX_EVENTS = 50_000
+_MIN_EVENTS = 1000
 
 
 class StreamHistory:
@@ -52,7 +52,7 @@ class EventHistory:
     def __init__(self) -> None:
         self.next_id = 0
         # Each with the raw sample at which it was published, since a marker may name any sample.
-        self._events: deque[tuple[int, dict[str, Any]]] = deque(maxlen=_MOST_EVENTS)
+        self._events: deque[tuple[int, dict[str, Any]]] = deque(maxlen=_MAX_EVENTS)
         self._lock = threading.Lock()
 
     def add(self, message: dict[str, Any], now: int) -> None:
@@ -61,7 +61,7 @@ class EventHistory:
             self.next_id += 1
 
     def since(self, number: int) -> tuple[list[dict[str, Any]], int, int]:
-        """The events from the id `number` on, the lowest id that is held, and the next id."""
+        """The events from the id `number` on, the lowest id that is available, and the next id."""
         with self._lock:
             oldest = self.next_id - len(self._events)
             skipped = min(max(0, number - oldest), len(self._events))
@@ -70,5 +70,5 @@ class EventHistory:
 
     def forget(self, before: int) -> None:
         with self._lock:
-            while len(self._events) > _FEWEST_EVENTS and self._events[0][0] < before:
+            while len(self._events) > _MIN_EVENTS and self._events[0][0] < before:
                 self._events.popleft()

@@ -1,4 +1,4 @@
-"""The work of each consumer. A job knows no threads, so it can run in any process."""
+"""The jobs that the consumers run. A job knows no threads, so it can run in any process."""
 
 import time
 from collections.abc import Iterable
@@ -30,7 +30,7 @@ class Cleaned:
 
 
 class CleaningJob:
-    """Runs one `Chain`. For `clean` it also reports the removed components and the shielding."""
+    """The job of one `Chain`. For `clean` it also reports removed components and shielding."""
 
     def __init__(
         self, spec: ChainSpec, stream: Stream, calibration: Calibration | None, timed: bool = False
@@ -78,7 +78,7 @@ def _for_the_wire(blocks: list[Block]) -> list[Block]:
 
 
 class LearningJob:
-    """Runs the chain's learners. Their models come prepared for `fast`, so that it never pauses."""
+    """The job of the chain's learners. Models come prepared for `fast`, so that it never pauses."""
 
     def __init__(self, spec: ChainSpec, calibration: Calibration | None) -> None:
         self._learner = ChainLearner(spec, "fast", calibration)

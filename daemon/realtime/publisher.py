@@ -1,4 +1,4 @@
-"""Where blocks and events leave the daemon: the data socket, and the history behind it."""
+"""The publisher of blocks, events and the status: the data socket, and the history behind it."""
 
 import threading
 import time
@@ -18,7 +18,10 @@ _MORE = int(zmq.SNDMORE)
 
 
 class Publisher:
-    """Any thread may publish, and none waits for a client: ZeroMQ drops what one cannot take."""
+    """The sending end of the data socket. It also keeps what it sends in the history.
+
+    Any thread may publish, and none waits for a client: ZeroMQ drops what one cannot take.
+    """
 
     def __init__(
         self, socket: zmq.Socket, rate: float, clock: Clock, streams: Mapping[str, StreamHistory]

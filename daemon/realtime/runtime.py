@@ -1,10 +1,9 @@
 """The running parts of the daemon, put together.
 
-driver → acquisition → raw history → fast lane → clean lane
-                                               → learner lane → journal → both chains
+driver → acquisition → raw ring → fast consumer → clean consumer
+                                                → learner consumer → schedule → both chains
 """
 
-import logging
 import math
 import time
 from collections.abc import Callable
@@ -16,7 +15,6 @@ import zmq
 from ...core import wire
 from ...core.changes import Calibration, Recalibration
 from ...core.errors import ConfigError
-from ...core.layout import Layout
 from ...drivers.base import Driver, SourceInfo
 from ...pipeline.config.schema import Config, chain_spec_for
 from ...pipeline.empty_room import EmptyRoomCollector
@@ -32,10 +30,8 @@ from .publisher import Publisher
 from .schedule import ChangeSchedule
 from .worker import Worker
 
-log = logging.getLogger(__name__)
-
 _STALL_S = 20.0
-_LEARNER_PATIENCE_S = 4.0
+_LEARNER_TIMEOUT_S = 4.0
 
 
 class Workers(NamedTuple):
@@ -47,6 +43,11 @@ class Workers(NamedTuple):
 
 
 class Runtime:
+    """The acquisition, the consumers, the schedule and the publisher of one run of the daemon.
+
+    Building it opens the driver. `start` starts its threads, and `drain` ends them.
+    """
+
     def __init__(
         self,
         config: Config,
@@ -58,10 +59,9 @@ class Runtime:
         cleaner, learner, standby = workers
         self.config, self.driver = config, driver
         self.source = source = driver.open()
-        self.inspection = RawInspection(
-            config, source.layout, source.rate, source.opening, live=True
-        )
-        self.spec = spec = chain_spec_for(config, self.inspection.layout, source.rate)
+        inspection = RawInspection(config, source.layout, source.rate, source.opening, live=True)
+        self.inspection = inspection
+        self.spec = spec = chain_spec_for(config, inspection.layout, source.rate)
         self._first_calibration = calibration and Recalibration(0, calibration)
 
         timed = config.metrics.port is not None
@@ -73,12 +73,11 @@ class Runtime:
         status = cleaner.call(CleaningJob.status)
 
         self.schedule = schedule = ChangeSchedule()
-        layouts = {
+        self.layouts = layouts = {
             "raw": spec.layout,
             "fast": job.layout(),
             "clean": cleaner.call(CleaningJob.layout),
         }
-        self.layouts: dict[str, Layout] = layouts
         capacity = history_capacity(config, source, [*map(len, layouts.values())], status.hop)
         self.publisher = publisher = Publisher(
             socket,
@@ -93,27 +92,23 @@ class Runtime:
             self.learner = LearnerConsumer(raw, source.rate, schedule, learner)
         elif learner:
             learner.close()
-        followers: list[Consumer] = [
-            consumer for consumer in (self.learner, self.clean) if consumer
-        ]
+        followers: list[Consumer] = [each for each in (self.learner, self.clean) if each]
         self.fast = FastConsumer(raw, schedule, publisher, job, new_job, followers)
         self.consumers = [self.fast, *followers]
         self.streams: dict[str, StreamConsumer] = {"fast": self.fast, "clean": self.clean}
-        self.acquisition = Acquisition(
-            driver, self.inspection, schedule, publisher, self.fast.offer
-        )
+        self.acquisition = Acquisition(driver, inspection, schedule, publisher, self.fast.offer)
         self.calibrator = Calibrator(schedule, publisher, self.clean, standby)
 
     def start(self) -> None:
         for part in (*self.consumers, self.acquisition):
-            part.heard = time.monotonic()
+            part.last_active = time.monotonic()
             part.thread.start()
 
     @property
     def alive(self) -> bool:
         """Whether samples can still flow. Waiting for a lost device counts as alive."""
-        heard = min(part.heard for part in (self.acquisition, self.fast, self.clean))
-        return time.monotonic() - heard < _STALL_S
+        last_active = min(part.last_active for part in (self.acquisition, self.fast, self.clean))
+        return time.monotonic() - last_active < _STALL_S
 
     def delay_s(self, stream: str) -> float:
         chain = self.streams[stream].chain_status.delay if stream in self.streams else 0
@@ -138,7 +133,7 @@ class Runtime:
         def ended(part: Acquisition | Consumer, until: float = math.inf) -> bool:
             asked = time.monotonic()
             while part.thread.is_alive() and pause():
-                if time.monotonic() > min(until, max(asked, part.heard) + _STALL_S):
+                if time.monotonic() > min(until, max(asked, part.last_active) + _STALL_S):
                     break
             return not part.thread.is_alive()
 
@@ -147,13 +142,8 @@ class Runtime:
         ended(self.acquisition)
         for consumer in self.consumers:
             consumer.finish()
-            patience_s = _LEARNER_PATIENCE_S if consumer is self.learner else math.inf
-            if not ended(consumer, until=time.monotonic() + patience_s):
-                log.warning(
-                    "The %s lane was %.1f s behind, and ends early.",
-                    consumer.name,
-                    consumer.behind_s,
-                )
+            timeout_s = _LEARNER_TIMEOUT_S if consumer is self.learner else math.inf
+            if not ended(consumer, until=time.monotonic() + timeout_s):
                 consumer.abort()
 
 

@@ -1,4 +1,4 @@
-"""The one record of changes that all lanes follow."""
+"""The schedule of masks, models and calibrations that all consumers follow."""
 
 import threading
 from dataclasses import replace
@@ -9,13 +9,13 @@ from ...core.changes import Change, Mask, Model, Recalibration
 C = TypeVar("C", bound=Change)
 
 # Models of a large array could otherwise outweigh the samples.
-_MOST_MODEL_BYTES = 128 * 1024**2
+_MAX_MODEL_BYTES = 128 * 1024**2
 
 
 class ChangeSchedule:
-    """Decides, once for all lanes, the sample at which each change takes effect.
+    """The sample at which each change takes effect, decided once for all consumers.
 
-    The leading lane claims samples before it works on them, and the others never pass it. A
+    The leading consumer claims samples before it works on them, and the others never pass it. A
     change that comes too late for its sample moves to the first that is unclaimed.
     """
 
@@ -42,7 +42,7 @@ class ChangeSchedule:
         with self._lock:
             self._claimed = max(self._claimed, stop)
 
-    def take(self, reader: str) -> list[Change]:
+    def read(self, reader: str) -> list[Change]:
         """The changes that are new to this reader."""
         with self._lock:
             changes, self._unread[reader] = self._unread[reader], []
@@ -65,7 +65,7 @@ class ChangeSchedule:
             for change in reversed(self._past):
                 if isinstance(change, Model):
                     size += sum(array.nbytes for array in change.arrays.values())
-                    if size > _MOST_MODEL_BYTES:
+                    if size > _MAX_MODEL_BYTES:
                         before = max(before, min(change.sample, self._claimed))
                         break
             self._past = self._from(before)

@@ -1,4 +1,4 @@
-"""An object that lives in a child process, so that it has an interpreter lock of its own."""
+"""A child process for a job, so that the job has an interpreter lock of its own."""
 
 import contextlib
 import logging
@@ -23,11 +23,11 @@ R = TypeVar("R")
 
 
 class WorkerFailed(OpmdError):
-    """The child process died, or met an error that nobody foresaw."""
+    """The error for a child process that died, or met an exception that nobody foresaw."""
 
 
 class _Request(NamedTuple):
-    """What crosses the pipe: a call that builds the job, or else one that takes it."""
+    """A message to the child: a call that builds the job, or else one that takes it."""
 
     builds: bool
     action: Callable[..., Any]

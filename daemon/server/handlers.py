@@ -1,4 +1,4 @@
-"""The answer to each control request."""
+"""The handlers of the control requests."""
 
 import logging
 import time
@@ -30,7 +30,7 @@ _MARK_AHEAD_S = 60.0
 
 
 class _OutOfRange(OpmdError):
-    """An error whose reply also gives the range that is held."""
+    """An error whose reply also gives the range that is available."""
 
     def __init__(self, message: str, available: dict[str, int]) -> None:
         super().__init__(message)
@@ -38,7 +38,10 @@ class _OutOfRange(OpmdError):
 
 
 class RequestHandlers:
-    """Runs in the daemon's main thread. No answer waits for samples, a device or a disk."""
+    """The handler of each control request, run in the daemon's main thread.
+
+    None of them waits for samples, a device or a disk.
+    """
 
     def __init__(self, runtime: Runtime, reporter: StatusReporter) -> None:
         self._runtime, self._publisher, self._reporter = runtime, runtime.publisher, reporter
@@ -152,7 +155,7 @@ class RequestHandlers:
             if request.stage in (None, model.stage):
                 fields = {"sample": model.sample, "stage": model.stage, "due": model.due}
                 return fields | {"payload": model_to_bytes(model)}
-        raise OpmdError("No live model is held for that sample. See the `model` events.")
+        raise OpmdError("No live model is available for that sample. See the `model` events.")
 
     def _mark(self, request: requests.Mark) -> Reply:
         publisher, sample = self._publisher, self._or_now(request.sample)
@@ -186,4 +189,4 @@ class RequestHandlers:
     def _pose(self, request: PoseRequest) -> Reply:
         if not isinstance(pose := self._runtime.inspection.pose, PoseMessages):
             raise OpmdError("This daemon takes no poses. Start it with --set pose.messages=true.")
-        return pose.take(request)
+        return pose.handle(request)

@@ -6,13 +6,15 @@ from typing import Any
 from ...core.errors import OpmdError, listing
 from . import requests
 
-_SILENCE_S = 5.0
-_MOST = 64
+_TIMEOUT_S = 5.0
+_MAX_RECORDERS = 64
 
 
 class Heartbeats:
+    """The latest heartbeat of each recorder, and the recorders that are asked to stop."""
+
     def __init__(self) -> None:
-        self._heard: dict[str, tuple[float, dict[str, Any]]] = {}
+        self._heartbeats: dict[str, tuple[float, dict[str, Any]]] = {}
         self._to_stop: set[str] = set()
         self._missing: list[str] = []
 
@@ -20,13 +22,13 @@ class Heartbeats:
         name, stop = request.name, request.name in self._to_stop
         if name in self.missing():
             self._missing.remove(name)
-        elif name not in self._heard and not request.done:
+        elif name not in self._heartbeats and not request.done:
             self._missing.clear()
         if request.done:
-            self._heard.pop(name, None)
+            self._heartbeats.pop(name, None)
             self._to_stop.discard(name)
-        elif name in self._heard or len(self.present()) < _MOST:
-            self._heard[name] = (time.monotonic(), request.model_dump())
+        elif name in self._heartbeats or len(self.present()) < _MAX_RECORDERS:
+            self._heartbeats[name] = (time.monotonic(), request.model_dump())
         return {"stop": stop}
 
     def stop(self, request: requests.StopRecording) -> dict[str, Any]:
@@ -39,12 +41,12 @@ class Heartbeats:
         return {"recorders": names}
 
     def present(self) -> list[dict[str, Any]]:
-        recent = time.monotonic() - _SILENCE_S
-        for name in [name for name, (heard, _) in self._heard.items() if heard <= recent]:
-            del self._heard[name]
+        recent = time.monotonic() - _TIMEOUT_S
+        for name in [name for name, (at, _) in self._heartbeats.items() if at <= recent]:
+            del self._heartbeats[name]
             self._to_stop.discard(name)
             self._missing.append(name)
-        return [fields for _, fields in self._heard.values()]
+        return [fields for _, fields in self._heartbeats.values()]
 
     def missing(self) -> list[str]:
         """Those that fell silent unfinished, until they are heard again or a new one starts."""

@@ -13,7 +13,7 @@ from ..realtime.runtime import Runtime
 
 
 class Metrics(Collector):
-    """Serves the last status, so that a scrape touches nothing on the hot path."""
+    """A Prometheus collector of the latest status, so that a scrape stays off the hot path."""
 
     def __init__(self, runtime: Runtime, status: dict[str, Any]) -> None:
         self.status = status

@@ -18,18 +18,22 @@ _Amount = Annotated[float, Field(ge=0)]
 
 
 class Request(BaseModel):
-    """Of an op that has no fields."""
+    """The base of every request, and the request of an op that has no fields."""
 
     model_config = ConfigDict(strict=True, allow_inf_nan=False, defer_build=True)
 
 
 class Fetch(Request):
+    """The request for samples from the history."""
+
     stream: Literal["raw", "fast", "clean"]
     first: Annotated[int, Field(gt=-(2**63), lt=2**63)]
     samples: Annotated[int, Field(ge=1)]
 
 
 class Events(Request):
+    """The request for past events."""
+
     since: _Index = 0
     first: _Index | None = None
     samples: _Index | None = None
@@ -37,11 +41,15 @@ class Events(Request):
 
 
 class InForce(Request):
+    """The request for the calibration or model that is in force at a sample."""
+
     sample: _Index | None = None
     stage: _Name | None = None
 
 
 class Mark(Request):
+    """The request to publish a marker."""
+
     text: Annotated[str, Field(min_length=1, max_length=wire.MAX_MARKER_CHARACTERS)]
     sample: _Index | None = None
     time: _Index | None = None
@@ -55,16 +63,22 @@ class Mark(Request):
 
 
 class Calibrate(Request):
+    """The request to calibrate on the next seconds."""
+
     seconds: Annotated[float, Field(gt=0, le=LONGEST_CALIBRATION_S)] = 60.0
     settings: dict[str, Any] | None = None
 
 
 class SetBad(Request):
+    """The request to mask or release a channel."""
+
     channel: _Name
     bad: bool = True
 
 
 class Heartbeat(Request):
+    """A recorder's report of its state: the op `recording`."""
+
     name: _Name
     seconds: _Amount | None = None
     free_bytes: _Index | None = None
@@ -74,6 +88,8 @@ class Heartbeat(Request):
 
 
 class StopRecording(Request):
+    """The request that one recorder, or all, should stop."""
+
     name: _Name | None = None
 
 

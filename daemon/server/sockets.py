@@ -13,7 +13,7 @@ from ...core.keys import Gate, Role
 
 Handler = Callable[[list[bytes], Role | None], list[bytes]]
 
-# Messages held for a stalled subscriber: 5 s of two streams in blocks of 10 ms.
+# Messages queued for a stalled subscriber: 5 s of two streams in blocks of 10 ms.
 _DATA_BACKLOG = 1000
 _CONTROL_BACKLOG = 8
 _FULL_QUEUE_MS = 50
@@ -21,7 +21,10 @@ _LINGER_MS = 1000
 
 
 class Sockets:
-    """Bound at once, so that a port in use is found before anything else is started."""
+    """The control socket (ROUTER) and the data socket (XPUB).
+
+    Both are bound at once, so that a port in use is found before anything else is started.
+    """
 
     def __init__(self, address: Address, keys: Path | None) -> None:
         self.subscribers = 0

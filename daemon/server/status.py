@@ -1,4 +1,4 @@
-"""What the daemon says about itself: `describe` and `status`."""
+"""The replies to `describe` and `status`: what the daemon says about itself."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -15,12 +15,14 @@ _COMPONENTS = 32
 _BEHIND_S = 1.0
 # A model is due some seconds after its data, so the learner may lag more than a stream.
 _LEARNER_BEHIND_S = 3.0
-_TROUBLE_S = 120.0
+_FAILURE_SHOWN_S = 120.0
 _OLD_CALIBRATION_S = 24 * 3600
 _LITTLE_SPACE_S = 600
 
 
 class StatusReporter:
+    """The builder of the description and the status, with its warnings, from the `Runtime`."""
+
     def __init__(self, runtime: Runtime, subscribers: Callable[[], int]) -> None:
         self.recorders = Heartbeats()
         self.reason: str | None = None
@@ -147,8 +149,11 @@ class StatusReporter:
         if status["behind"]:
             yield f"Falling behind: {listing(status['behind'])}. Raw is whole."
         for consumer in self._runtime.consumers:
-            if consumer.trouble and time.monotonic() - consumer.trouble[0] < _TROUBLE_S:
-                yield consumer.trouble[1]
+            if (
+                consumer.last_failure
+                and time.monotonic() - consumer.last_failure[0] < _FAILURE_SHOWN_S
+            ):
+                yield consumer.last_failure[1]
         if status["bad"]:
             yield f"Bad channels: {listing(status['bad'])}."
         if warned := [entry["channel"] for entry in status["health"] if entry.get("warning")]:

@@ -1,4 +1,4 @@
-"""What `opmd tune` reads and writes."""
+"""The input and output of `opmd tune`."""
 
 import logging
 import math
@@ -20,7 +20,7 @@ from ...pipeline.config.parsing import merge, tidy, validate
 from ...pipeline.config.schema import Config
 from ..calibration import calibrate_file
 from ..reading import InspectedRecording
-from .search import OPTIONS, Tuning
+from .search import Tuning
 
 log = logging.getLogger(__name__)
 
@@ -60,7 +60,7 @@ def calibration_for(
     config: Config,
     options: ReadOptions,
     methods: Sequence[str],
-    most: int | None,
+    max_rank: int | None,
     in_force: Calibration | None,
 ) -> Calibration:
     """From the empty room, the configured calibration, or the daemon's own, in that order."""
@@ -68,7 +68,7 @@ def calibration_for(
         # On a large array a method is learnt only if the chain names it.
         named = config.stages or (("filter", *methods) if len(methods) == 1 else None)
         stages = named and tuple(dict.fromkeys((*named, *methods)))
-        deep = merge(config.model_dump(exclude_unset=True), {"s3p": {"rank": most or 1}})
+        deep = merge(config.model_dump(exclude_unset=True), {"s3p": {"rank": max_rank or 1}})
         return calibrate_file(empty, validate(deep | {"stages": stages}, Config), options)
     if found := config.load_calibration() or in_force:
         return found
@@ -78,7 +78,7 @@ def calibration_for(
 def write_choice(path: Path, config: Config, tunings: Sequence[Tuning]) -> None:
     """The configuration as it was given, with the chosen values."""
     given = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    chosen = {tuning.method: {OPTIONS[tuning.method]: tuning.choice} for tuning in tunings}
+    chosen = {tuning.method: {tuning.setting: tuning.choice} for tuning in tunings}
     path.write_text(tomli_w.dumps(merge(given, chosen)), encoding="utf-8")
 
 
@@ -93,7 +93,7 @@ def plot_curves(path: Path, tunings: Sequence[Tuning]) -> None:
         axes.plot(tuning.values, noise, "s-", color="#0072b2", label="noise removed, $F_N$")
         axes.plot(tuning.values, tuning.scores.overall, "^-", color="#009e73", label="$F_{all}$")
         axes.axvline(tuning.choice, color="grey", linestyle=":")
-        option = OPTIONS[tuning.method]
+        option = tuning.setting
         axes.set(xlabel=option, title=f"{tuning.method}.{option} = {tuning.choice:g}")
         if option == "gamma":
             axes.set_xscale("log")

@@ -1,10 +1,11 @@
-"""Choosing a setting: each candidate's chain is run over the same trials, and scored."""
+"""The search for a setting: each candidate's chain is run over the same trials, and scored."""
 
 import logging
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,25 +16,48 @@ from ...core.spans import bad_channels, bad_spans, gaps
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
 from ...dsp.geometry.covariances import find_geometry
+from ...dsp.stages.fsssc.stage import Fsssc
 from ...dsp.stages.registry import DEFAULT_CHAIN
 from ...dsp.tuning import Scores, TuneSettings, measure, score
 from ...pipeline.runner import apply_fixed
 
 log = logging.getLogger(__name__)
 
-OPTIONS = {"ssp": "rank", "s3p": "rank", "fsssc": "gamma"}
-"""By method, the setting that is tuned."""
 
-_RANKS = {"ssp": 20, "s3p": 10}
-_GAMMAS = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
-_FEWEST_TRIALS = 20
+def _gamma_obstacle(spec: ChainSpec, calibration: Calibration) -> str | None:
+    """Why fsssc.gamma would have no effect, although the stage can run."""
+    if Fsssc.name not in calibration.stages:
+        return calibration.skipped.get(Fsssc.name, "The calibration lacks it. Calibrate again.")
+    if spec.settings_of(Fsssc.name).equation_5:
+        return "Equation 5 has no gamma. Turn fsssc.equation_5 off."
+    if find_geometry(spec.layout, spec.head) is None:
+        return "Its gamma acts only on a lead field: give the positions with --layout."
+    return None
+
+
+class Tunable(NamedTuple):
+    """A method's setting that can be tuned, and the values to try: fixed ones, or ranks."""
+
+    setting: str
+    values: Sequence[float] = ()
+    max_rank: int = 0
+    obstacle: Callable[[ChainSpec, Calibration], str | None] = lambda spec, calibration: None
+
+
+TUNABLE = {
+    "ssp": Tunable("rank", max_rank=20),
+    "s3p": Tunable("rank", max_rank=10),
+    "fsssc": Tunable("gamma", (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0), 0, _gamma_obstacle),
+}
+
+_MIN_TRIALS = 20
 # Filters ring for about this long after a start, a gap or a change of mask.
 _SETTLING_S = 1.0
 
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """Raw data with its triggers. A channel that is mostly bad is masked throughout."""
+    """Raw evoked data with its trials. A channel that is mostly bad is masked throughout."""
 
     raw: Block
     onsets: Array
@@ -70,10 +94,10 @@ def find_trials(
     spoilt = [(-math.inf, raw.first), *gaps(raw.events), *((s.first, s.stop) for s in spans)]
     for first, stop in spoilt:
         whole &= (stops < first) | (starts > stop + _SETTLING_S * rate)
-    if whole.sum() < _FEWEST_TRIALS:
+    if whole.sum() < _MIN_TRIALS:
         raise OpmdError(
             f"Too few trials: {whole.sum()} of {len(onsets)} are whole and clean, and tuning needs "
-            f"{_FEWEST_TRIALS}; hundreds are better. Record longer, or on a running daemon wait "
+            f"{_MIN_TRIALS}; hundreds are better. Record longer, or on a running daemon wait "
             "or raise history.seconds."
         )
     scored = [row for row in layout.rows("primary") if layout.names[row] not in always]
@@ -106,16 +130,22 @@ def _onsets(raw: Block, line: str | None, codes: Sequence[int]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
+    """The scores of one method's candidate values, and the choice among them."""
+
     method: str
     values: Sequence[float]
     scores: Scores
+
+    @property
+    def setting(self) -> str:
+        return TUNABLE[self.method].setting
 
     @property
     def choice(self) -> float:
         return self.values[self.scores.best]
 
     def lines(self) -> Iterator[str]:
-        key, scores = f"{self.method}.{OPTIONS[self.method]}", self.scores
+        key, scores = f"{self.method}.{self.setting}", self.scores
         yield f"{key:>11}  signal F_B   noise F_N   F_all"
         rows = zip(self.values, scores.signal, scores.noise, scores.overall, strict=True)
         for value, signal, noise, overall in rows:
@@ -124,33 +154,27 @@ class Tuning:
 
 
 def candidates(
-    spec: ChainSpec, method: str, channels: int, most: int | None
+    spec: ChainSpec, method: str, channels: int, max_rank: int | None
 ) -> dict[float, ChainSpec]:
     """By value, the user's chain if it has the method, and else the method's usual one."""
-    ranks = range(1, min(most or _RANKS.get(method, 0), channels - 1) + 1)
+    tunable, settings = TUNABLE[method], spec.settings_of(method)
     if method not in spec.names:
         spec = replace(spec, stages=None if method in DEFAULT_CHAIN else ("filter", method))
-    settings = spec.settings_of(method)
-    return {
-        value: replace(
-            spec,
-            settings={
-                **spec.settings,
-                method: settings.model_copy(update={OPTIONS[method]: value}),
-            },
-        )
-        for value in (_GAMMAS if method == "fsssc" else ranks)
-    }
+    specs = {}
+    for value in tunable.values or range(1, min(max_rank or tunable.max_rank, channels - 1) + 1):
+        changed = settings.model_copy(update={tunable.setting: value})
+        specs[value] = replace(spec, settings={**spec.settings, method: changed})
+    return specs
 
 
 def methods_of(named: str | None, stages: Sequence[str] | None) -> list[str]:
     """Those that the user named, or those of the user's chain, or all."""
     if named is None:
-        return [name for name in OPTIONS if name in (stages or ())] or [*OPTIONS]
+        return [name for name in TUNABLE if name in (stages or ())] or [*TUNABLE]
     methods = [name.strip().lower() for name in named.split(",")]
     for name in methods:
-        if name not in OPTIONS:
-            raise ConfigError(f"opmd tune has no method {name!r}. {suggest(name, OPTIONS)}")
+        if name not in TUNABLE:
+            raise ConfigError(f"opmd tune has no method {name!r}. {suggest(name, TUNABLE)}")
     return [*dict.fromkeys(methods)]
 
 
@@ -160,31 +184,31 @@ def tune(
     trials: Trials,
     settings: TuneSettings,
     methods: Sequence[str],
-    most: int | None = None,
+    max_rank: int | None = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> list[Tuning]:
     """A method that cannot run is left out with a warning, unless none can."""
-    plans, reasons = {}, []
+    by_method, reasons = {}, []
     for method in methods:
-        plan = candidates(spec, method, len(trials.rows), most)
-        if reason := _obstacle(plan[max(plan)], method, calibration):
+        specs = candidates(spec, method, len(trials.rows), max_rank)
+        if reason := _obstacle(specs[max(specs)], method, calibration):
             reasons.append(reason)
         else:
-            plans[method] = plan
-    if not plans:
+            by_method[method] = specs
+    if not by_method:
         raise OpmdError(reasons[0])
     for reason in reasons:
         log.warning("Warning: %s", reason)
     untreated = trials.cleaned(Chain(replace(spec, stages=("filter",)), "clean"))
     before = measure(untreated, spec.rate, trials.onsets, settings)
     tunings, done = [], 0
-    for method, plan in plans.items():
+    for method, specs in by_method.items():
         after = []
-        for candidate in plan.values():
+        for candidate in specs.values():
             cleaned = trials.cleaned(Chain(candidate, "clean", calibration))
             after.append(measure(cleaned, spec.rate, trials.onsets, settings))
-            progress((done := done + 1) / sum(map(len, plans.values())))
-        tunings.append(Tuning(method, [*plan], score(before, after, settings.weight)))
+            progress((done := done + 1) / sum(map(len, by_method.values())))
+        tunings.append(Tuning(method, [*specs], score(before, after, settings.weight)))
     silent = [tuning.method for tuning in tunings if not tuning.scores.signal.any()]
     complaint = (
         f"With {listing(silent)}, no response stands out from the baseline in "
@@ -202,11 +226,5 @@ def _obstacle(spec: ChainSpec, method: str, calibration: Calibration) -> str | N
         reason = Chain(spec, "clean", calibration).skipped().get(method)
     except ConfigError as error:
         return str(error)
-    if method == "fsssc":
-        if method not in calibration.stages:
-            reason = calibration.skipped.get(method, "The calibration lacks it. Calibrate again.")
-        elif spec.settings_of(method).equation_5:
-            reason = "Equation 5 has no gamma. Turn fsssc.equation_5 off."
-        elif find_geometry(spec.layout, spec.head) is None:
-            reason = "Its gamma acts only on a lead field: give the positions with --layout."
+    reason = TUNABLE[method].obstacle(spec, calibration) or reason
     return reason and f"The stage {method} cannot be tuned. {reason}"

@@ -52,21 +52,21 @@ def moving_run(pulse_s=1.5):
     return np.vstack((fields, 5.0 * ((times >= pulse_s) & (times < pulse_s + 0.1))))
 
 
-def clean(data, take, *sets, size=RATE, layout=LAYOUT):
-    config = load_config(stages="motion", sets=[f"pose.optitrack={take}", *sets])
+def clean(data, handle, *sets, size=RATE, layout=LAYOUT):
+    config = load_config(stages="motion", sets=[f"pose.optitrack={handle}", *sets])
     offline = Runner(config, layout, RATE)
     blocks = (Block(data[:, at : at + size], at) for at in range(0, data.shape[1], size))
     return np.hstack([block.data for block in offline.run(blocks)])
 
 
 def test_a_take_is_aligned_by_its_trigger_and_lost_frames_are_bridged(tmp_path):
-    take, data = write_take(tmp_path / "take.csv", 40), moving_run()
-    cleaned = clean(data, take)
+    handle, data = write_take(tmp_path / "take.csv", 40), moving_run()
+    cleaned = clean(data, handle)
     before, after = (band_norm(x[:4, 10 * RATE :], RATE, (0, 2)) for x in (data, cleaned))
     assert 20 * np.log10(before / after) > 30
     assert cleaned[-1, [RATE, 10 * RATE, round(21.6 * RATE)]].tolist() == [0, 1, 0]
-    assert np.array_equal(clean(data, take, size=7), cleaned)
-    shifted = clean(moving_run(pulse_s=0.5), take, "pose.offset_s=1")
+    assert np.array_equal(clean(data, handle, size=7), cleaned)
+    shifted = clean(moving_run(pulse_s=0.5), handle, "pose.offset_s=1")
     np.testing.assert_allclose(shifted[5:, 2 * RATE :], cleaned[5:, 2 * RATE :], atol=1e-6)
 
 
@@ -87,7 +87,7 @@ def test_a_message_holds_from_its_sample_until_it_is_stale():
     pose = PoseMessages(LAYOUT, RATE)
 
     def send(x, **fields):
-        return pose.take(PoseRequest(position=[x, 0.0, 0.0], quaternion=[0, 0, 0, 1], **fields))
+        return pose.handle(PoseRequest(position=[x, 0.0, 0.0], quaternion=[0, 0, 0, 1], **fields))
 
     send(1.0, sample=10)
     send(2.0, sample=20)

@@ -1,4 +1,4 @@
-"""The daemon's pipeline in this process, stepped by the test."""
+"""The daemon's runtime in this process, stepped by the test."""
 
 import queue
 import threading
@@ -86,14 +86,14 @@ class Bench:
         return wire.unpack(head) | ({"payload": payload[0]} if payload else {})
 
     def feed(self, samples, size=50, without=()):
-        """Deliver block by block, each once the lanes but those named have dealt with the last."""
+        """Deliver block by block, and wait after each for all consumers but those named."""
         consumers = [
             consumer for consumer in self.runtime.consumers if consumer.name not in without
         ]
         for _ in range(samples // size):
             self.driver.deliver(size)
             stop = self.driver.position
-            while any(consumer.position < stop - stop % consumer.hop for consumer in consumers):
+            while any(consumer.position <= stop - consumer.hop for consumer in consumers):
                 time.sleep(0.001)
 
     def finish(self):

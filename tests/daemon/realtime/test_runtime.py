@@ -8,6 +8,8 @@ from opmd.core.changes import Recalibration
 from opmd.core.errors import ConfigError
 from opmd.core.events import Event
 from opmd.daemon.realtime import runtime
+from opmd.daemon.realtime.calibrator import Calibrator
+from opmd.daemon.realtime.jobs import CleaningJob
 from opmd.dsp.stages.filter import Filter
 from opmd.formats.store.models import model_from_bytes
 from opmd.offline.reading import with_events
@@ -85,7 +87,7 @@ def test_raw_and_fast_go_on_whole_while_clean_falls_behind_and_is_overrun():
     assert any("skipped" in warning for warning in status["warnings"])
 
 
-def test_a_failed_lane_resumes_without_loss_and_one_that_fails_again_reports_a_gap():
+def test_a_failed_consumer_resumes_without_loss_and_one_that_fails_again_reports_a_gap():
     with bench("stages=filter") as live:
         name = live.runtime.spec.layout.names[0]
         live.ask("set_bad", channel=name)
@@ -116,7 +118,7 @@ def test_a_fault_in_the_fast_chain_never_reaches_acquisition(monkeypatch):
         monkeypatch.setattr(Filter, "process", fail_once)
         live.feed(500)
     assert live.runtime.acquisition.error is None
-    assert any("fast lane failed" in warning for warning in live.ask("status")["warnings"])
+    assert any("fast consumer failed" in warning for warning in live.ask("status")["warnings"])
     for stream in ("raw", "fast", "clean"):
         np.testing.assert_array_equal(joined(live.blocks(stream))[0], np.arange(1000))
 
@@ -192,3 +194,31 @@ def test_every_stream_is_described_with_the_head_frame_and_its_delay():
 def test_a_chain_that_can_remove_nothing_says_so():
     with bench("fsssc.live=false") as live:
         assert any("NO INTERFERENCE" in warning for warning in live.ask("status")["warnings"])
+
+
+def test_the_clean_process_is_called_once_a_hop_behind_a_short_delay(paper_room, monkeypatch):
+    stops, process = [], CleaningJob.process
+
+    def counted(job, raw, changes=()):
+        if job.status().hop > 1:
+            stops.append(raw.stop)
+        return process(job, raw, changes)
+
+    monkeypatch.setattr(CleaningJob, "process", counted)
+    with bench("gradiometer.shifts=3", calibration=paper_room) as live:
+        live.feed(1010, size=5)
+        assert stops == list(range(3, 1010, 125))
+        # So the stream is never later than it declares.
+        assert live.runtime.publisher.available("clean")["stop"] == 1003 - 3 - 375
+
+
+def test_a_calibration_that_meets_an_unforeseen_error_fails_and_can_be_repeated(monkeypatch):
+    def broken(*_):
+        raise ArithmeticError("a fault")
+
+    monkeypatch.setattr(Calibrator, "_collect", broken)
+    with bench("stages=filter") as live:
+        for number in (1, 2):
+            assert live.ask("calibrate", seconds=1)["id"] == number
+            wait_for(lambda: live.ask("status")["calibrating"]["state"] == "failed")
+            assert "a fault" in live.ask("status")["calibrating"]["error"]

@@ -131,7 +131,7 @@ def test_a_recorder_that_falls_silent_is_an_alarm_until_another_starts(live, mon
     live.ask("recording", name="finished")
     live.ask("recording", name="killed")
     live.ask("recording", name="finished", done=True)
-    monkeypatch.setattr("opmd.daemon.server.heartbeats._SILENCE_S", 0)
+    monkeypatch.setattr("opmd.daemon.server.heartbeats._TIMEOUT_S", 0)
     status = live.ask("status")
     assert (status["recorders"], status["missing_recorders"]) == ([], ["killed"])
     assert any("recorder killed fell silent" in warning for warning in status["warnings"])

@@ -12,8 +12,10 @@ from opmd.core.events import Event
 from opmd.core.layout import Channel, Layout
 from opmd.dsp.chain.calibration import fit_calibration
 from opmd.dsp.chain.spec import ChainSpec
+from opmd.formats.recording import ReadOptions
 from opmd.formats.writers import open_writer
-from opmd.offline.tune.files import settings_from
+from opmd.offline.cleaning import clean_file
+from opmd.offline.tune.files import read_evoked, settings_from
 from opmd.offline.tune.search import find_trials, tune
 from opmd.pipeline.config.schema import load_config
 from support.commands import opmd, wait_for
@@ -21,7 +23,7 @@ from support.daemon import daemon
 
 RATE, SOURCES = 200, 3
 LAYOUT = Layout((*(Channel(f"C{row}") for row in range(10)), Channel("TRIG", "trigger", "V")))
-RECIPE, SETTINGS = ChainSpec(LAYOUT, RATE), settings_from()
+SPEC, SETTINGS = ChainSpec(LAYOUT, RATE), settings_from()
 
 
 @cache
@@ -43,9 +45,9 @@ def with_triggers(data, *others):
 
 
 def choices(data, settings=SETTINGS):
-    trials = find_trials(RECIPE, with_triggers(data), settings)
-    room = fit_calibration(RECIPE, recording(20, response=0))
-    return [found.choice for found in tune(RECIPE, room, trials, settings, ["ssp", "s3p"], 6)]
+    trials = find_trials(SPEC, with_triggers(data), settings)
+    room = fit_calibration(SPEC, recording(20, response=0))
+    return [found.choice for found in tune(SPEC, room, trials, settings, ["ssp", "s3p"], 6)]
 
 
 def test_it_chooses_the_number_of_sources_or_one_more_unless_only_noise_counts():
@@ -61,18 +63,18 @@ def test_data_with_no_response_gets_no_choice():
 def test_trials_near_a_gap_or_a_bad_channel_are_left_out():
     gap = Event(10 * RATE, "gap", {"samples": RATE})
     bad = [Event(at * RATE, "channel", {"channel": "C2", "bad": at == 20}) for at in (20, 21)]
-    trials = find_trials(RECIPE, with_triggers(recording(40), gap, *bad), SETTINGS)
+    trials = find_trials(SPEC, with_triggers(recording(40), gap, *bad), SETTINGS)
     assert set(range(40)) - set(trials.onsets // RATE) == {0, 10, 11, 20, 21}
 
 
 def test_no_trigger_too_few_trials_and_wrong_options_each_get_a_message():
     raw = with_triggers(recording(10))
     with pytest.raises(OpmdError, match="no trigger"):
-        find_trials(RECIPE, replace(raw, events=()), SETTINGS)
+        find_trials(SPEC, replace(raw, events=()), SETTINGS)
     with pytest.raises(OpmdError, match="Too few trials: 9 of 10"):
-        find_trials(RECIPE, raw, SETTINGS)
+        find_trials(SPEC, raw, SETTINGS)
     with pytest.raises(ConfigError, match="Choose from: 1"):
-        find_trials(RECIPE, raw, SETTINGS, codes=[4])
+        find_trials(SPEC, raw, SETTINGS, codes=[4])
     with pytest.raises(ConfigError, match="overlaps"):
         settings_from(window_s="-0.1,0.1")
 
@@ -105,3 +107,15 @@ def test_it_tunes_on_the_daemons_recent_trials(tmp_path, paper_room_file):
         output = tmp_path / "tuned.toml"
         command.tune(output=output, address=running.address, method="s3p", max_rank=4)
     assert load_config(tmp_path / "tuned.toml").s3p.rank >= 2
+
+
+def test_it_masks_the_channels_that_cleaning_masks(tmp_path):
+    data = recording(40).copy()
+    # A rail that the file does not state, and that only a look ahead finds from the start.
+    data[2] = data[2].clip(max=np.quantile(data[2], 0.7))
+    path, config = write(tmp_path / "evoked_meg.bin", data), load_config(stages="filter")
+    cleaned = clean_file(path, tmp_path / "clean_meg.bin", config).events
+    tuned = read_evoked(path, config, ReadOptions(), 400)[2].events
+    marks = [event for event in tuned if event.kind == "channel"]
+    assert marks == [event for event in cleaned if event.kind == "channel"]
+    assert marks[0].sample < 20 and marks[0].fields["reason"] == "railed"
