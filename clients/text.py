@@ -93,9 +93,7 @@ def _summary(status: Message) -> Iterator[tuple[str, str]]:
 def _removing(components: list[dict[str, Any]]) -> str:
     if not components:
         return "Removing: no component"
-    rows: list[Sequence[object]] = [
-        ("Removing", "Peak", "Strength", "From", "Learnt", "Stage")
-    ]
+    rows: list[Sequence[object]] = [("Removing", "Peak", "Strength", "From", "Learnt", "Stage")]
     rows += [
         (
             f"{entry['low_hz']:.1f}-{entry['high_hz']:.1f} Hz",

@@ -23,7 +23,7 @@ class DaemonConnection:
     """`live` is the newest run, `status` its last status, and `error` why no newer one came."""
 
     def __init__(self, control: Control) -> None:
-        self.live: RunBuffers | None = None
+        self.buffers: RunBuffers | None = None
         self.status: Message | None = None
         self.error: str | None = None
         self._control = Control(control.address, control.key, _SILENCE_S)
@@ -60,40 +60,40 @@ class DaemonConnection:
 
     def _poll(self) -> None:
         status = self._control.request("status")
-        if self.live is None or self.live.run != status["run"]:
+        if self.buffers is None or self.buffers.run != status["run"]:
             description = self._control.request("describe")
             if description["run"] != status["run"]:
                 return
-            self.live = live = RunBuffers(description)
-            for stream in live.rings:
+            self.buffers = buffers = RunBuffers(description)
+            for stream in buffers.rings:
                 held = status["streams"][stream]
                 # The oldest samples of a full history would be gone before they were fetched.
-                oldest = held["start"] and min(held["start"] + round(live.rate), held["stop"])
-                start = max(oldest, held["stop"] - round(_LOOK_BACK_S * live.rate))
-                arguments = (live, stream, start)
+                oldest = held["start"] and min(held["start"] + round(buffers.rate), held["stop"])
+                start = max(oldest, held["stop"] - round(_LOOK_BACK_S * buffers.rate))
+                arguments = (buffers, stream, start)
                 threading.Thread(target=self._pump, args=arguments, daemon=True).start()
         if self.error is not None:
             log.info("The daemon at %s answers.", self._control.address)
         self.status, self.error = status, None
 
-    def _pump(self, live: RunBuffers, stream: str, start: int) -> None:
+    def _pump(self, buffers: RunBuffers, stream: str, start: int) -> None:
         """Copy one stream into `live` until that run is over."""
         address, key = self._control.address, self._control.key
-        while self._wants(live):
-            position = max(start, live.rings[stream].stop)
+        while self._wants(buffers):
+            position = max(start, buffers.rings[stream].stop)
             try:
                 with Subscriber(stream, address, key=key, start=position) as subscriber:
-                    while self._wants(live):
+                    while self._wants(buffers):
                         block = subscriber.read(_STATUS_S)
-                        if subscriber.run != live.run:
+                        if subscriber.run != buffers.run:
                             return
                         if block is not None:
-                            live.take(stream, block)
+                            buffers.take(stream, block)
             except DaemonTimeout:
                 continue
             except OpmdError as error:
                 log.warning("The stream %s broke off. %s", stream, error)
                 self._closed.wait(_SILENCE_S)
 
-    def _wants(self, live: RunBuffers) -> bool:
-        return self.live is live and not self._closed.is_set()
+    def _wants(self, buffers: RunBuffers) -> bool:
+        return self.buffers is buffers and not self._closed.is_set()

@@ -68,14 +68,14 @@ class RpcHandlers:
 
     @_op
     def state(self) -> Message:
-        live, status = self._feed.live, self._feed.status
+        buffers, status = self._feed.buffers, self._feed.status
         running = self._running()
-        chain = live.description["streams"][live.cleaned]["chain"] if live else []
+        chain = buffers.description["streams"][buffers.cleaned]["chain"] if buffers else []
         return {
             "address": str(self._control.address),
             "trouble": self._trouble(),
             "answering": bool(status and status["state"] == "running" and not self._feed.error),
-            "run": live and live.run,
+            "run": buffers and buffers.run,
             "status": status and {**status, "recorders": list(running.values()), "removing": []},
             "stages": [s["name"] for s in chain if status and s["name"] not in status["aside"]],
             "recording": self._recorders.state(running),
@@ -83,17 +83,17 @@ class RpcHandlers:
 
     @_op
     def rig(self) -> Message:
-        live = self._live
-        channels = {c.name: c for layout in live.layouts.values() for c in layout.channels}
+        buffers = self._live
+        channels = {c.name: c for layout in buffers.layouts.values() for c in layout.channels}
         return {
-            "run": live.run,
-            "rate": live.rate,
-            "operator": live.description["operator"],
-            "delays": live.delays,
+            "run": buffers.run,
+            "rate": buffers.rate,
+            "operator": buffers.description["operator"],
+            "delays": buffers.delays,
             "channels": [
                 {"name": c.name, "kind": c.kind, "unit": c.unit} for c in channels.values()
             ],
-            "helmet": helmet_map(live.layouts["raw"]),
+            "helmet": helmet_map(buffers.layouts["raw"]),
         }
 
     @_op
@@ -107,12 +107,12 @@ class RpcHandlers:
         held: Annotated[int, Field(gt=-(2**53), lt=2**53)] | None = None,
         until: Index | None = None,
     ) -> Message:
-        live = self._live
-        if run != live.run:
+        buffers = self._live
+        if run != buffers.run:
             raise OpmdError("That run is over.")
-        if width * columns > _LONGEST_SCREEN_S * live.rate:
+        if width * columns > _LONGEST_SCREEN_S * buffers.rate:
             raise OpmdError(f"A screen holds at most {_LONGEST_SCREEN_S:g} s.")
-        return new_columns(live, streams, channels, width, columns, held, until)
+        return new_columns(buffers, streams, channels, width, columns, held, until)
 
     @_op
     def spectrum(self, stream: str, channel: str | None, top_hz: Positive) -> Message | None:
@@ -125,14 +125,14 @@ class RpcHandlers:
     @_op
     def sensors(self) -> list[Message]:
         spectra = self._spectra
-        live, noise = spectra.live, spectra.noise()
-        samples = round(_HEADROOM_S * live.rate)
-        recent = live.read("raw", spectra.names, live.rings["raw"].stop - samples, samples)
+        buffers, noise = spectra.buffers, spectra.noise()
+        samples = round(_HEADROOM_S * buffers.rate)
+        recent = buffers.read("raw", spectra.names, buffers.rings["raw"].stop - samples, samples)
         peaks = np.fmax.reduce(np.abs(recent), axis=1).tolist()
         health = {entry["channel"]: entry for entry in self._status["health"]}
         rows = []
         for row, name in enumerate(spectra.names):
-            entry, limit = health.get(name, {}), live.limits.get(name)
+            entry, limit = health.get(name, {}), buffers.limits.get(name)
             bad = name in self._status["bad"]
             rows.append(
                 {
@@ -204,25 +204,25 @@ class RpcHandlers:
         return {beat["name"]: beat for beat in listed if beat["name"] != self._recorders.ended}
 
     def _trouble(self) -> Message | None:
-        live, status, error = self._feed.live, self._feed.status, self._feed.error
+        buffers, status, error = self._feed.buffers, self._feed.status, self._feed.error
         again = "This page reconnects by itself."
-        if live is None or status is None:
+        if buffers is None or status is None:
             return {"title": "No daemon", "detail": f"{error or 'Connecting…'} {again}"}
         if status["state"] == "stopped":
             reason = str(status["reason"] or "no reason given").rstrip(".")
             return {"title": "Daemon stopped", "detail": f"Reason: {reason}. {again}"}
         if error:
             return {"title": "Daemon lost", "detail": f"{error} {again}"}
-        if (silent_s := time.monotonic() - live.heard) > _STALLED_S:
+        if (silent_s := time.monotonic() - buffers.heard) > _STALLED_S:
             detail = (status["device"] or {}).get("detail") or "Check the device and its cable."
             return {"title": f"No data for {silent_s:.0f} s", "detail": detail}
         return None
 
     @property
     def _live(self) -> RunBuffers:
-        if self._feed.live is None:
+        if self._feed.buffers is None:
             raise OpmdError("No daemon has answered yet. Start one with `opmd serve`.")
-        return self._feed.live
+        return self._feed.buffers
 
     @property
     def _status(self) -> Message:
@@ -230,7 +230,7 @@ class RpcHandlers:
 
     @property
     def _spectra(self) -> Spectra:
-        live = self._live
-        if self._last_spectra is None or self._last_spectra.live is not live:
-            self._last_spectra = Spectra(live)
+        buffers = self._live
+        if self._last_spectra is None or self._last_spectra.buffers is not buffers:
+            self._last_spectra = Spectra(buffers)
         return self._last_spectra

@@ -36,21 +36,23 @@ def density(segments: Array, rate: float) -> Array:
 class Spectra:
     """Each window is transformed once, when it is first needed, for all panels and tabs."""
 
-    def __init__(self, live: RunBuffers) -> None:
-        self.live = live
+    def __init__(self, buffers: RunBuffers) -> None:
+        self.buffers = buffers
         fields = {
-            layout.names[row]: None for layout in live.layouts.values() for row in layout.field_rows
+            layout.names[row]: None
+            for layout in buffers.layouts.values()
+            for row in layout.field_rows
         }
         self.names = list(fields)
-        self._hop = max(2, round(_WINDOW_S * live.rate / 2))
-        self.hz = np.fft.rfftfreq(2 * self._hop, 1 / live.rate)
+        self._hop = max(2, round(_WINDOW_S * buffers.rate / 2))
+        self.hz = np.fft.rfftfreq(2 * self._hop, 1 / buffers.rate)
         self._windows: dict[tuple[str, int], Array] = {}
         self._lock = threading.Lock()
 
     def power(self, cleaned: str) -> tuple[Array, Array]:
         """Raw and cleaned power, (names, bins), over the same samples. NaN where there is none."""
-        live, hop = self.live, self._hop
-        stop = min(live.ring(stream).stop for stream in ("raw", cleaned)) // hop - 1
+        buffers, hop = self.buffers, self._hop
+        stop = min(buffers.ring(stream).stop for stream in ("raw", cleaned)) // hop - 1
         wanted = range(stop - _WINDOWS, stop)
         with self._lock:
             for key in [key for key in self._windows if key[1] < wanted.start - _WINDOWS]:
@@ -65,8 +67,8 @@ class Spectra:
 
     def _window(self, stream: str, index: int) -> Array:
         if (stream, index) not in self._windows:
-            data = self.live.read(stream, self.names, index * self._hop, 2 * self._hop)
-            power = density(data, self.live.rate)
+            data = self.buffers.read(stream, self.names, index * self._hop, 2 * self._hop)
+            power = density(data, self.buffers.rate)
             self._windows[stream, index] = np.where(power > 0, power, 0)
         return self._windows[stream, index]
 
@@ -74,14 +76,14 @@ class Spectra:
         self, stream: str, channel: str | None, top_hz: float, bad: Collection[str]
     ) -> Message | None:
         """Amplitudes of one channel, or at each frequency the median over the good primaries."""
-        layout = self.live.layouts["raw"]
+        layout = self.buffers.layouts["raw"]
         primaries = {layout.names[row] for row in layout.rows("primary")}
         chosen = {self._known(channel)} if channel else primaries.difference(bad)
         rows = [name in chosen for name in self.names]
         raw, cleaned = (_median_amplitude(power[rows]) for power in self.power(stream))
         if np.isnan(raw).all():
             return None
-        rate = self.live.rate
+        rate = self.buffers.rate
         quiet = (self.hz >= min(100, 0.2 * rate)) & (self.hz <= min(200, 0.4 * rate))
         shown = (self.hz > 0) & (self.hz <= top_hz)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -97,16 +99,18 @@ class Spectra:
     def noise(self) -> dict[str, Array]:
         """For each of `names`, the RMS of the amplitude spectrum over 2-100 Hz."""
         band = (self.hz >= min(2, self.hz[-1])) & (self.hz <= 100)
-        levels = (np.sqrt(power[:, band].mean(axis=1)) for power in self.power(self.live.cleaned))
+        levels = (
+            np.sqrt(power[:, band].mean(axis=1)) for power in self.power(self.buffers.cleaned)
+        )
         return dict(zip(("raw", "cleaned"), levels, strict=True))
 
     def spectrogram(self, stream: str, channel: str, top_hz: float) -> Message:
         """log₁₀ of the amplitude in one-second windows, over the last minute."""
-        live, hop = self.live, self._hop
-        first = (live.ring(stream).stop // hop - _SPECTROGRAM_S) * hop
-        data = live.read(stream, [self._known(channel)], first, _SPECTROGRAM_S * hop)
-        power = density(data.reshape(_SPECTROGRAM_S, hop), live.rate)
-        hz = np.fft.rfftfreq(hop, 1 / live.rate)
+        buffers, hop = self.buffers, self._hop
+        first = (buffers.ring(stream).stop // hop - _SPECTROGRAM_S) * hop
+        data = buffers.read(stream, [self._known(channel)], first, _SPECTROGRAM_S * hop)
+        power = density(data.reshape(_SPECTROGRAM_S, hop), buffers.rate)
+        hz = np.fft.rfftfreq(hop, 1 / buffers.rate)
         levels = np.log10(np.where(power > 0, power, np.nan))[:, hz <= top_hz] / 2
         seconds = np.arange(-_SPECTROGRAM_S, 0) + 0.5
         return {"hz": hz[hz <= top_hz], "seconds": seconds, "levels": list(levels)}

@@ -41,7 +41,7 @@ def extremes(data: Array, edges: Array) -> Array:
 
 
 def new_columns(
-    live: RunBuffers,
+    buffers: RunBuffers,
     streams: Sequence[str],
     channels: Sequence[str],
     width: float,
@@ -51,9 +51,12 @@ def new_columns(
 ) -> Message:
     """What a screen of `columns` lacks, if it holds those before `held`. `until` is a sample."""
     # A cleaned stream comes in hops. Trailing raw by its delay makes it scroll evenly.
-    present = live.rings["raw"].stop
-    lags = {stream: (live.delays[stream] - live.delays["raw"]) * live.rate for stream in live.rings}
-    newest = min(min(live.ring(stream).stop, present - lags[stream]) for stream in streams)
+    present = buffers.rings["raw"].stop
+    lags = {
+        stream: (buffers.delays[stream] - buffers.delays["raw"]) * buffers.rate
+        for stream in buffers.rings
+    }
+    newest = min(min(buffers.ring(stream).stop, present - lags[stream]) for stream in streams)
     stop = math.floor((newest - 2) / width)
     if until is not None:
         stop = min(stop, round(until / width))
@@ -62,13 +65,13 @@ def new_columns(
     edges = np.arange(start, stop + 1) * width
     first = math.floor(edges[0])
     samples = math.floor(edges[-1]) - first + 2
-    marks = live.marks((stop - columns) * width, stop * width)
+    marks = buffers.marks((stop - columns) * width, stop * width)
     # If there are too many to draw, the triggers give way.
     kept = sorted(marks, key=lambda event: event.kind != "trigger")[-_MOST_MARKS:]
     return {
         "stop": stop,
         "extremes": [
-            extremes(live.read(stream, channels, first, samples), edges - first)
+            extremes(buffers.read(stream, channels, first, samples), edges - first)
             for stream in streams
         ],
         "marks": [_drawn(event) for event in sorted(kept, key=lambda event: event.sample)],

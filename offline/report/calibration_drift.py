@@ -34,17 +34,17 @@ class Comparison:
     """(bins,): RMS over the channels, before and after cleaning by the calibration alone."""
 
 
-def compare(subject: ReportData, calibration: Calibration) -> Comparison:
-    recording, rate, layout = subject.main, subject.rate, subject.main.layout
+def compare(report: ReportData, calibration: Calibration) -> Comparison:
+    recording, rate, layout = report.main, report.rate, report.main.layout
     learnt = match_calibration(calibration, layout, rate).get("fsssc")
-    first, stop = max(subject.stretches(), key=lambda ends: ends[1] - ends[0])
+    first, stop = max(report.segments(), key=lambda ends: ends[1] - ends[0])
     stop = min(stop, first + round(_LONGEST_S * rate))
     if learnt is None or stop - first < _SHORTEST_S * rate:
         raise OpmdError(
             f"A comparison needs {_SHORTEST_S:g} s of empty room, and a calibration that was long "
             "enough for fsssc. Record 60 s of each, or leave out --calibration."
         )
-    masked = {span.channel for span in subject.bad if span.first < stop and span.stop > first}
+    masked = {span.channel for span in report.bad if span.first < stop and span.stop > first}
     bad = tuple(row for row, name in enumerate(layout.names) if name in masked)
     kept = learnt.usable & np.isin(layout.field_rows, np.setdiff1d(layout.rows("primary"), bad))
     rows = layout.field_rows[kept]

@@ -48,7 +48,7 @@ class ReportData:
     def of_kind(self, kind: str) -> list[Event]:
         return [event for event in self.events if event.kind == kind]
 
-    def stretches(self) -> list[tuple[int, int]]:
+    def segments(self) -> list[tuple[int, int]]:
         """(first, stop) of each run of samples that every recording has."""
         lost = gaps(event for recording in self.recordings.values() for event in recording.events)
         edges = np.r_[self.first, np.ravel(lost), self.stop].clip(self.first, self.stop)
@@ -108,10 +108,10 @@ def gather(
     layout = Layout(tuple(primaries), raw.layout.fiducials, raw.layout.device_to_head)
     within = [event for event in events if first <= event.sample < stop]
     bad = sorted(bad_spans(events, first, stop), key=lambda span: span.first)
-    subject = ReportData(recordings, layout, first, stop, within, bad)
-    if max((b - a for a, b in subject.stretches()), default=0) < _FEWEST_SAMPLES:
+    report = ReportData(recordings, layout, first, stop, within, bad)
+    if max((b - a for a, b in report.segments()), default=0) < _FEWEST_SAMPLES:
         raise OpmdError(f"{raw.path} is too short for a spectrum. `opmd info` describes it.")
-    return subject
+    return report
 
 
 def _essence(event: Event) -> tuple[object, ...]:

@@ -15,17 +15,17 @@ from .spectral_summary import SpectralSummary, find_lines
 _NOISY_FT = 50.0
 
 
-def needing_attention(subject: ReportData, survey: SpectralSummary) -> list[str]:
-    sentences = [*subject.main.warnings, *find_doubts(subject.main), *_losses(subject)]
-    sentences += _bad_channels(subject)
-    if survey.measured.any():
-        sentences += _noise(subject, survey)
+def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]:
+    sentences = [*report.main.warnings, *find_doubts(report.main), *_losses(report)]
+    sentences += _bad_channels(report)
+    if summary.measured.any():
+        sentences += _noise(report, summary)
     else:
         sentences.append("No channel was good for long enough to measure its spectrum.")
-    if bursts := [e for e in subject.of_kind("burst") if e.fields.get("stream") != "fast"]:
-        times = listing(dict.fromkeys(f"{subject.seconds(e.sample):.0f}" for e in bursts))
+    if bursts := [e for e in report.of_kind("burst") if e.fields.get("stream") != "fast"]:
+        times = listing(dict.fromkeys(f"{report.seconds(e.sample):.0f}" for e in bursts))
         sentences.append(f"Bursts from outside were removed at {times} s. Check those trials.")
-    last = list(subject.recordings.values())[-1]
+    last = list(report.recordings.values())[-1]
     if last.is_cleaned:
         # On an array with no references, it is no news that the gradiometer was skipped.
         expected = [] if len(last.layout.rows("reference")) else [Gradiometer.name]
@@ -37,17 +37,17 @@ def needing_attention(subject: ReportData, survey: SpectralSummary) -> list[str]
     return sentences
 
 
-def in_brief(subject: ReportData, survey: SpectralSummary) -> list[str]:
-    channels = f"{len(subject.layout)} primary channels"
-    sentences = [f"{subject.duration_s:.4g} s of {channels} at {subject.rate:g} Hz."]
-    if not survey.measured.any():
+def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
+    channels = f"{len(report.layout)} primary channels"
+    sentences = [f"{report.duration_s:.4g} s of {channels} at {report.rate:g} Hz."]
+    if not summary.measured.any():
         return sentences
-    floors = np.median(survey.floor[:, survey.measured], axis=1)
+    floors = np.median(summary.floor[:, summary.measured], axis=1)
     sentences.append(f"The median channel's floor is {floors[-1]:.3g} fT/√Hz.")
-    if lines := find_lines(survey.hz, survey.typical[0]):
+    if lines := find_lines(summary.hz, summary.typical[0]):
         sentences.append(f"The strongest lines in the recording are at {_frequencies(lines)}.")
-    if len(subject.recordings) > 1:
-        before, after = np.linalg.norm(survey.typical[:, survey.band], axis=1)
+    if len(report.recordings) > 1:
+        before, after = np.linalg.norm(summary.typical[:, summary.band], axis=1)
         sentences.append(
             f"Cleaning shields by a factor of {before / after:.3g} "
             f"({20 * np.log10(before / after):.0f} dB) over {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz. That "
@@ -56,36 +56,34 @@ def in_brief(subject: ReportData, survey: SpectralSummary) -> list[str]:
     return sentences
 
 
-def _losses(subject: ReportData) -> list[str]:
-    stretches = subject.stretches()
-    if not (lost := subject.stop - subject.first - sum(b - a for a, b in stretches)):
+def _losses(report: ReportData) -> list[str]:
+    segments = report.segments()
+    if not (lost := report.stop - report.first - sum(b - a for a, b in segments)):
         return []
-    start = stretches[0][1] if stretches[0][0] == subject.first else subject.first
+    start = segments[0][1] if segments[0][0] == report.first else report.first
     return [
-        f"{lost} samples ({lost / subject.rate:.3g} s) were lost, the first at "
-        f"{subject.seconds(start):.1f} s. They are zeros in the files, and left out here."
+        f"{lost} samples ({lost / report.rate:.3g} s) were lost, the first at "
+        f"{report.seconds(start):.1f} s. They are zeros in the files, and left out here."
     ]
 
 
-def _bad_channels(subject: ReportData) -> list[str]:
+def _bad_channels(report: ReportData) -> list[str]:
     seconds: dict[tuple[str, str], float] = defaultdict(float)
-    for span in subject.bad:
+    for span in report.bad:
         seconds[span.channel, span.event.fields.get("reason", "bad")] += (
             span.stop - span.first
-        ) / subject.rate
+        ) / report.rate
     bad = [f"{name} ({reason}, {length:.3g} s)" for (name, reason), length in seconds.items()]
-    warned = {
-        e.fields["channel"]: None for e in subject.of_kind("channel") if "warning" in e.fields
-    }
+    warned = {e.fields["channel"]: None for e in report.of_kind("channel") if "warning" in e.fields}
     sentences = [f"Bad channels: {listing(bad)}."] if bad else []
     if warned:
         sentences.append(f"The field left the sensors' linear range on {listing(warned)}.")
     return sentences
 
 
-def _noise(subject: ReportData, survey: SpectralSummary) -> list[str]:
-    floor, names = survey.floor[-1], subject.layout.names
-    usual = np.median(floor[survey.measured])
+def _noise(report: ReportData, summary: SpectralSummary) -> list[str]:
+    floor, names = summary.floor[-1], report.layout.names
+    usual = np.median(floor[summary.measured])
     sentences = []
     if usual > _NOISY_FT:
         sentences.append(
@@ -96,11 +94,11 @@ def _noise(subject: ReportData, survey: SpectralSummary) -> list[str]:
         f"{names[at]} ({floor[at]:.0f})" for at in np.argsort(-floor) if floor[at] > 3 * usual
     ]:
         sentences.append(f"Over three times the median floor, in fT/√Hz: {listing(loud)}.")
-    if len(subject.recordings) > 1:
-        before, after = survey.power[:, :, survey.band].sum(axis=2)
+    if len(report.recordings) > 1:
+        before, after = summary.power[:, :, summary.band].sum(axis=2)
         if worse := [names[at] for at in np.flatnonzero(after > 1.2 * before)]:
             sentences.append(f"Cleaning added noise to {listing(worse)}. Calibrate again.")
-        if lines := find_lines(survey.hz, survey.typical[-1], above=5):
+        if lines := find_lines(summary.hz, summary.typical[-1], above=5):
             sentences.append(
                 f"After cleaning, peaks remain at {_frequencies(lines)}. Unless they come from the "
                 "head, calibrate again."

@@ -54,23 +54,23 @@ def write_report(
         stack.enter_context(np.errstate(divide="ignore", invalid="ignore"))
         raw = stack.enter_context(open_recording(recording, options))
         other = stack.enter_context(open_recording(cleaned)) if cleaned else None
-        subject = gather(raw, other, load_config(), lambda done: progress(0.3 * done))
-        comparison = compare(subject, earlier) if earlier else None
-        survey = take_survey(subject, lambda done: progress(0.3 + 0.4 * done))
+        report = gather(raw, other, load_config(), lambda done: progress(0.3 * done))
+        comparison = compare(report, earlier) if earlier else None
+        summary = take_survey(report, lambda done: progress(0.3 + 0.4 * done))
         changes = changes_since(comparison) if comparison else []
-        attention = changes + needing_attention(subject, survey) or ["Nothing needs attention."]
-        brief = in_brief(subject, survey)
+        attention = changes + needing_attention(report, summary) or ["Nothing needs attention."]
+        brief = in_brief(report, summary)
         if comparison and not changes:
             brief.append("The room and the sensors are as they were in the calibration.")
 
         page = Report(title=escape(f"opmd report: {recording.name}"), image_format="png")
         page.add_html(_bullets(attention), "What needs attention", tags="summary")
-        files = [f"{label}: {each.path.name}" for label, each in subject.recordings.items()]
+        files = [f"{label}: {each.path.name}" for label, each in report.recordings.items()]
         page.add_html(_bullets([*files, *brief]), "In brief", tags="summary")
-        for title, figure, caption in _figures(subject, survey, comparison):
+        for title, figure, caption in _figures(report, summary, comparison):
             if figure:
                 page.add_figure(figure, escape(title), caption=escape(caption), tags="figure")
-        for title, header, rows in _tables(subject):
+        for title, header, rows in _tables(report):
             if rows:
                 page.add_html(_table(header, rows), title, tags="table")
         with staged(output, overwrite) as draft:
@@ -79,7 +79,7 @@ def write_report(
 
 
 def _figures(
-    subject: ReportData, survey: SpectralSummary, comparison: Comparison | None
+    report: ReportData, summary: SpectralSummary, comparison: Comparison | None
 ) -> Iterator[tuple[str, "Figure | None", str]]:
     from . import spectral_plots, time_plots
 
@@ -93,54 +93,54 @@ def _figures(
         levels = {"In the calibration": comparison.floor_then, "Now": comparison.floor_now}
         figure = spectral_plots.floors(comparison.names, levels)
         yield "The sensors against the calibration", figure, "The floor at 100-200 Hz."
-    yield "Traces", time_plots.traces(subject), "Each trace is shown about its own mean."
-    if survey.measured.any():
+    yield "Traces", time_plots.traces(report), "Each trace is shown about its own mean."
+    if summary.measured.any():
         caption = "Each faint line is a channel. Gaps and masked stretches are left out."
-        yield "Spectra", spectral_plots.spectra(subject, survey), caption
-        levels = dict(zip(subject.recordings, survey.floor, strict=True))
+        yield "Spectra", spectral_plots.spectra(report, summary), caption
+        levels = dict(zip(report.recordings, summary.floor, strict=True))
         caption = "The median of the spectrum over 20-100 Hz, which lines do not affect."
         yield (
             "Noise of each channel",
-            spectral_plots.floors([*subject.layout.names], levels),
+            spectral_plots.floors([*report.layout.names], levels),
             caption,
         )
-        if len(subject.recordings) > 1:
+        if len(report.recordings) > 1:
             caption = "Raw over cleaned. Blue was removed, red was added, grey was masked."
-            yield "Shielding", spectral_plots.shielding(subject, survey), caption
+            yield "Shielding", spectral_plots.shielding(report, summary), caption
         caption = "The RMS over the good channels. Grey is a gap."
-        yield "Spectrograms", spectral_plots.spectrograms(subject, survey), caption
+        yield "Spectrograms", spectral_plots.spectrograms(report, summary), caption
         caption = "Interference is shared by many channels; sensor noise lies on the diagonal."
-        yield "Covariance", spectral_plots.covariances(subject, survey), caption
-    for name, onsets in list(subject.triggers().items())[:_MOST_CODES]:
-        if evoked := average_trials(subject, onsets):
+        yield "Covariance", spectral_plots.covariances(report, summary), caption
+    for name, onsets in list(report.triggers().items())[:_MOST_CODES]:
+        if evoked := average_trials(report, onsets):
             band = "-".join(f"{edge:g}" for edge in EVOKED_BAND_HZ)
             caption = f"The average of {evoked.trials} trials, {band} Hz with zero phase."
-            yield f"Evoked: {name}", time_plots.evoked_response(subject, evoked), caption
+            yield f"Evoked: {name}", time_plots.evoked_response(report, evoked), caption
     caption = (
         "Each live model's strongest components. Before the first, the calibration acts alone."
     )
-    yield "What was removed when", time_plots.removed(subject), caption
-    yield "Timeline", time_plots.timeline(subject), "Events, and channels while they were masked."
+    yield "What was removed when", time_plots.removed(report), caption
+    yield "Timeline", time_plots.timeline(report), "Events, and channels while they were masked."
 
 
-def _tables(subject: ReportData) -> Iterator[tuple[str, Sequence[str], list[Sequence[object]]]]:
+def _tables(report: ReportData) -> Iterator[tuple[str, Sequence[str], list[Sequence[object]]]]:
     def at(sample: int) -> str:
-        return f"{subject.seconds(sample):.3f}"
+        return f"{report.seconds(sample):.3f}"
 
     yield (
         "Bad channels",
         ("Channel", "Reason", "From (s)", "To (s)"),
-        [(s.channel, s.event.fields.get("reason"), at(s.first), at(s.stop)) for s in subject.bad],
+        [(s.channel, s.event.fields.get("reason"), at(s.first), at(s.stop)) for s in report.bad],
     )
     yield (
         "Gaps",
         ("At (s)", "Samples", "Reason"),
         [
             (at(gap.sample), gap.fields.get("samples"), gap.fields.get("reason"))
-            for gap in subject.of_kind("gap")
+            for gap in report.of_kind("gap")
         ],
     )
-    markers = subject.of_kind("marker")
+    markers = report.of_kind("marker")
     yield "Markers", ("At (s)", "Text"), [(at(e.sample), e.fields.get("text")) for e in markers]
 
 

@@ -38,19 +38,21 @@ def before_and_after(hz: Array, curves: Mapping[str, Array]) -> Figure:
     return figure
 
 
-def spectra(subject: ReportData, survey: SpectralSummary) -> Figure:
+def spectra(report: ReportData, summary: SpectralSummary) -> Figure:
     figure, (axes,) = new_figure(height=4.5)
     shown = slice(2, -1)
-    for label, power in zip(subject.recordings, survey.power, strict=True):
-        amplitude = np.sqrt(power[survey.measured, shown])
+    for label, power in zip(report.recordings, summary.power, strict=True):
+        amplitude = np.sqrt(power[summary.measured, shown])
         alpha = min(0.5, max(0.08, 4 / len(amplitude)))
-        axes.plot(survey.hz[shown], amplitude.T, color=colour_of(label), alpha=alpha, linewidth=0.5)
+        axes.plot(
+            summary.hz[shown], amplitude.T, color=colour_of(label), alpha=alpha, linewidth=0.5
+        )
         median = np.median(amplitude, axis=0)
         axes.plot(
-            survey.hz[shown], median, color=colour_of(label), label=f"{label}, median channel"
+            summary.hz[shown], median, color=colour_of(label), label=f"{label}, median channel"
         )
     axes.axhline(15, color=GREY, linestyle=":", label="15 fT/√Hz, a good OPM")
-    density_axes(axes, survey.hz[2], survey.hz[-2])
+    density_axes(axes, summary.hz[2], summary.hz[-2])
     return figure
 
 
@@ -70,34 +72,34 @@ def floors(names: list[str], levels: Mapping[str, Array]) -> Figure:
     return figure
 
 
-def shielding(subject: ReportData, survey: SpectralSummary) -> Figure:
+def shielding(report: ReportData, summary: SpectralSummary) -> Figure:
     figure, (mean, each) = new_figure(2, height=7, sharex=True, height_ratios=(1, 2.2))
-    shown = (survey.hz > 0) & (survey.hz <= max(_SHOWN_HZ, survey.hz[2]))
-    hz, (raw, cleaned) = survey.hz[shown], survey.typical[:, shown]
+    shown = (summary.hz > 0) & (summary.hz <= max(_SHOWN_HZ, summary.hz[2]))
+    hz, (raw, cleaned) = summary.hz[shown], summary.typical[:, shown]
     mean.plot(hz, 20 * np.log10(raw / cleaned), color=CLEANED)
     mean.axhline(0, color=GREY, linewidth=0.8)
     mean.set(ylabel="All channels (dB)")
     mean.grid(alpha=0.3)
-    decibels = 10 * np.log10(survey.power[0][:, shown] / survey.power[1][:, shown])
+    decibels = 10 * np.log10(summary.power[0][:, shown] / summary.power[1][:, shown])
     reach = max(6, np.percentile(np.abs(decibels[np.isfinite(decibels)]), 99.8))
     image = each.pcolormesh(
         hz, np.arange(len(decibels)), decibels, cmap="RdBu", vmin=-reach, vmax=reach
     )
     each.set(xlabel="Frequency (Hz)", facecolor="0.75")
     each.invert_yaxis()
-    name_channels(each.yaxis, subject.layout.names, most=32)
+    name_channels(each.yaxis, report.layout.names, most=32)
     figure.colorbar(image, ax=each, label="Shielding (dB)")
     return figure
 
 
-def spectrograms(subject: ReportData, survey: SpectralSummary) -> Figure:
-    count = len(subject.recordings)
+def spectrograms(report: ReportData, summary: SpectralSummary) -> Figure:
+    count = len(report.recordings)
     figure, panels = new_figure(count, height=1 + 2.6 * count, sharex=True)
-    shown = (survey.hz > 0) & (survey.hz <= max(_SHOWN_HZ, survey.hz[2]))
-    amplitude, hz = np.sqrt(survey.spectrogram[:, shown]), survey.hz[shown]
+    shown = (summary.hz > 0) & (summary.hz <= max(_SHOWN_HZ, summary.hz[2]))
+    amplitude, hz = np.sqrt(summary.spectrogram[:, shown]), summary.hz[shown]
     scale = LogNorm(*np.percentile(amplitude[amplitude > 0], (1, 99.8)))
-    extent = (0, subject.duration_s, hz[0] - hz[0] / 2, hz[-1] + hz[0] / 2)
-    for axes, label, image in zip(panels, subject.recordings, amplitude, strict=True):
+    extent = (0, report.duration_s, hz[0] - hz[0] / 2, hz[-1] + hz[0] / 2)
+    for axes, label, image in zip(panels, report.recordings, amplitude, strict=True):
         axes.imshow(
             image, norm=scale, origin="lower", aspect="auto", extent=extent, interpolation="nearest"
         )
@@ -108,17 +110,17 @@ def spectrograms(subject: ReportData, survey: SpectralSummary) -> Figure:
     return figure
 
 
-def covariances(subject: ReportData, survey: SpectralSummary) -> Figure:
-    count = len(subject.recordings)
+def covariances(report: ReportData, summary: SpectralSummary) -> Figure:
+    count = len(report.recordings)
     figure, panels = new_figure(1, count, height=6.5 if count == 1 else 4.4)
     for axes, label, matrix in zip(
-        panels, subject.recordings, survey.covariance / 1e6, strict=True
+        panels, report.recordings, summary.covariance / 1e6, strict=True
     ):
-        reach = np.percentile(np.diag(matrix)[survey.measured], 90) or 1
+        reach = np.percentile(np.diag(matrix)[summary.measured], 90) or 1
         image = axes.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
         axes.set(title=f"{label}, {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz", facecolor="0.75")
-        name_channels(axes.xaxis, subject.layout.names, most=24)
-        name_channels(axes.yaxis, subject.layout.names, most=24)
+        name_channels(axes.xaxis, report.layout.names, most=24)
+        name_channels(axes.yaxis, report.layout.names, most=24)
         plain = FuncFormatter(lambda value, _: f"{value:.3g}")
         figure.colorbar(image, ax=axes, label="pT²", shrink=0.8, format=plain)
     return figure

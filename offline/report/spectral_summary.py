@@ -51,11 +51,11 @@ class SpectralSummary:
         return np.sqrt(self.power[:, self.measured].mean(axis=1))
 
 
-def take_survey(subject: ReportData, progress: Callable[[float], None]) -> SpectralSummary:
+def take_survey(report: ReportData, progress: Callable[[float], None]) -> SpectralSummary:
     """Welch's method, leaving each channel out of the windows in which it was bad."""
-    stretches, rate = subject.stretches(), subject.rate
-    size = max(16, min(round(2 * rate), max(b - a for a, b in stretches) // 2))
-    starts = [at for a, b in stretches for at in range(a, b - size + 1, size // 2)]
+    segments, rate = report.segments(), report.rate
+    size = max(16, min(round(2 * rate), max(b - a for a, b in segments) // 2))
+    starts = [at for a, b in segments for at in range(a, b - size + 1, size // 2)]
     taper = np.hanning(size + 1)[:-1]
     taper *= np.sqrt(2 / (rate * (taper**2).sum()))
     hz = np.fft.rfftfreq(size, 1 / rate)
@@ -64,18 +64,18 @@ def take_survey(subject: ReportData, progress: Callable[[float], None]) -> Spect
     ramp = np.linspace(-1, 1, size)
     trends = np.linalg.qr(np.column_stack((np.ones(size), ramp)))[0]
 
-    recordings, channels = len(subject.recordings), len(subject.layout)
-    columns = min(_COLUMNS, max(1, (subject.stop - subject.first) // (size // 2) - 1))
+    recordings, channels = len(report.recordings), len(report.layout)
+    columns = min(_COLUMNS, max(1, (report.stop - report.first) // (size // 2) - 1))
     power, counts = np.zeros((recordings, channels, len(hz))), np.zeros(channels)
     spectrogram, filled = np.zeros((recordings, len(hz), columns)), np.zeros(columns)
     covariance = np.zeros((recordings, channels, channels))
     for done, start in enumerate(starts):
-        data, good = subject.read(start, start + size), subject.good(start, start + size)
+        data, good = report.read(start, start + size), report.good(start, start + size)
         spectra = np.fft.rfft((data - data @ trends @ trends.T) * taper)[:, :, : len(hz)]
         squares = spectra.real**2 + spectra.imag**2
         power += squares
         counts += good
-        column = int(columns * subject.seconds(start + size // 2) / subject.duration_s)
+        column = int(columns * report.seconds(start + size // 2) / report.duration_s)
         spectrogram[:, :, column] += squares.sum(axis=1)
         filled[column] += good.sum()
         parts = np.concatenate((spectra[:, :, band].real, spectra[:, :, band].imag), axis=2)
@@ -94,21 +94,21 @@ class Evoked:
     trials: int
 
 
-def average_trials(subject: ReportData, onsets: list[int]) -> Evoked | None:
+def average_trials(report: ReportData, onsets: list[int]) -> Evoked | None:
     """None if too few trials lie clear of the gaps and the ends."""
     from scipy.signal import butter, sosfiltfilt
 
-    rate = subject.rate
+    rate = report.rate
     before, after = (
         round((_PADDING_S - _EPOCH_S[0]) * rate),
         round((_EPOCH_S[1] + _PADDING_S) * rate),
     )
-    stretches = subject.stretches()
-    onsets = [at for at in onsets if any(a + before <= at <= b - after for a, b in stretches)]
+    segments = report.segments()
+    onsets = [at for at in onsets if any(a + before <= at <= b - after for a, b in segments)]
     if len(onsets) < FEWEST_TRIALS or rate <= 2.5 * EVOKED_BAND_HZ[1]:
         return None
-    total = sum(subject.read(at - before, at + after) for at in onsets)
-    counts = np.sum([subject.good(at - before, at + after) for at in onsets], axis=0)
+    total = sum(report.read(at - before, at + after) for at in onsets)
+    counts = np.sum([report.good(at - before, at + after) for at in onsets], axis=0)
     average = sosfiltfilt(butter(4, EVOKED_BAND_HZ, "bandpass", fs=rate, output="sos"), total)
     average /= np.where(2 * counts > len(onsets), counts, np.nan)[:, None]
     times = np.arange(-before, after) / rate

@@ -13,27 +13,27 @@ from .spectral_summary import Evoked
 _TRACE_S, _TRACES, _MOST_LANES = 3.0, 16, 40
 
 
-def traces(subject: ReportData) -> Figure | None:
+def traces(report: ReportData) -> Figure | None:
     """A few seconds from the middle of the longest stretch, on channels spread over the array."""
-    first, stop = max(subject.stretches(), key=lambda ends: ends[1] - ends[0])
-    samples = min(stop - first, round(_TRACE_S * subject.rate))
+    first, stop = max(report.segments(), key=lambda ends: ends[1] - ends[0])
+    samples = min(stop - first, round(_TRACE_S * report.rate))
     first = (first + stop - samples) // 2
-    good = np.flatnonzero(subject.good(first, first + samples))
+    good = np.flatnonzero(report.good(first, first + samples))
     if not len(good):
         return None
     rows = good[np.linspace(0, len(good) - 1, min(_TRACES, len(good))).astype(int)]
-    data = subject.read(first, first + samples)[:, rows]
+    data = report.read(first, first + samples)[:, rows]
     data -= data.mean(axis=2, keepdims=True)
-    times = subject.seconds(first) + np.arange(samples) / subject.rate
+    times = report.seconds(first) + np.arange(samples) / report.rate
     figure, panels = new_figure(1, len(data), height=2 + 0.25 * len(rows), sharey=True)
-    for axes, label, shown in zip(panels, subject.recordings, data, strict=True):
+    for axes, label, shown in zip(panels, report.recordings, data, strict=True):
         step = _round_number(0.7 * np.median(np.ptp(shown, axis=1)))
         lanes = np.arange(len(rows)) - shown.T / step
         axes.plot(times, lanes, color=colour_of(label), linewidth=0.4)
         size = f"{step / 1000:g} pT" if step >= 1000 else f"{step:g} fT"
         axes.set(title=f"{label}: {size} between traces", xlabel="Time (s)")
         axes.set(xlim=(times[0], times[-1]), ylim=(len(rows), -1))
-    name_channels(panels[0].yaxis, [subject.layout.names[row] for row in rows])
+    name_channels(panels[0].yaxis, [report.layout.names[row] for row in rows])
     return figure
 
 
@@ -42,38 +42,38 @@ def _round_number(value: float) -> float:
     return float(next(step * decade for step in (1, 2, 5, 10) if step * decade >= value))
 
 
-def timeline(subject: ReportData) -> Figure | None:
+def timeline(report: ReportData) -> Figure | None:
     """One lane for each kind of event, trigger code and bad channel."""
     lanes: dict[str, tuple[str, list[tuple[int, int]]]] = {}
     for kind, colour in (("gap", "black"), ("burst", FOURTH), ("marker", THIRD), ("model", GREY)):
-        if events := subject.of_kind(kind):
+        if events := report.of_kind(kind):
             spans = [(event.sample, event.fields.get("samples", 0)) for event in events]
             lanes[f"{kind}s"] = colour, spans
-    for name, onsets in list(subject.triggers().items())[:8]:
+    for name, onsets in list(report.triggers().items())[:8]:
         lanes[name] = CLEANED, [(onset, 0) for onset in onsets]
-    for span in subject.bad:
+    for span in report.bad:
         name = f"{span.channel} ({span.event.fields.get('reason')})"
         lanes.setdefault(name, (RAW, []))[1].append((span.first, span.stop - span.first))
     if not (lanes := dict(list(lanes.items())[:_MOST_LANES])):
         return None
     figure, (axes,) = new_figure(height=1 + 0.25 * len(lanes))
     for lane, (colour, spans) in enumerate(lanes.values()):
-        bars = [(subject.seconds(first), samples / subject.rate) for first, samples in spans]
+        bars = [(report.seconds(first), samples / report.rate) for first, samples in spans]
         axes.broken_barh(bars, (lane - 0.35, 0.7), color=colour, linewidth=0.8)
-    axes.set(xlim=(0, subject.duration_s), ylim=(len(lanes) - 0.5, -0.5), xlabel="Time (s)")
+    axes.set(xlim=(0, report.duration_s), ylim=(len(lanes) - 0.5, -0.5), xlabel="Time (s)")
     name_channels(axes.yaxis, list(lanes))
     return figure
 
 
-def removed(subject: ReportData) -> Figure | None:
+def removed(report: ReportData) -> Figure | None:
     """The bands that each model removed, for as long as it was in force."""
-    models = subject.of_kind("model")
-    ends = [event.sample for event in models[1:]] + [subject.stop]
+    models = report.of_kind("model")
+    ends = [event.sample for event in models[1:]] + [report.stop]
     figure, (axes,) = new_figure(height=3.5)
     kinds = {"calibration": GREY, "live": CLEANED, "sensor": RAW}
     labels = {GREY: "From the calibration", CLEANED: "Learnt live", RAW: "From one sensor"}
     for event, end in zip(models, ends, strict=False):
-        span = [(subject.seconds(event.sample), (end - event.sample) / subject.rate)]
+        span = [(report.seconds(event.sample), (end - event.sample) / report.rate)]
         for part in event.fields.get("removing") or ():
             colour = kinds.get(part.get("source"), kinds.get(part.get("origin"), GREY))
             band = (part["low_hz"] - 0.5, part["high_hz"] - part["low_hz"] + 1)
@@ -82,24 +82,24 @@ def removed(subject: ReportData) -> Figure | None:
             axes.broken_barh(span, band, facecolor=colour, label=label, zorder=order + 1)
     if not axes.collections:
         return None
-    axes.set(xlim=(0, subject.duration_s), xlabel="Time (s)", ylabel="Frequency (Hz)")
+    axes.set(xlim=(0, report.duration_s), xlabel="Time (s)", ylabel="Frequency (Hz)")
     axes.set_ylim(bottom=0)
     figure.legend(loc="outside upper center", ncols=3)
     return figure
 
 
-def evoked_response(subject: ReportData, evoked: Evoked) -> Figure:
+def evoked_response(report: ReportData, evoked: Evoked) -> Figure:
     """Every channel's average, and the radial field where the last recording's is largest."""
     from mne.viz import plot_topomap
 
     good = np.isfinite(evoked.average.sum(axis=(0, 2)))
     size = np.sqrt((evoked.average[:, good] ** 2).mean(axis=1))
     peak = int(np.argmax(size[-1] * (evoked.times > 0)))
-    rows, signs, places = _radial_channels(subject.layout, good)
+    rows, signs, places = _radial_channels(report.layout, good)
     count, mapped = len(size), len(rows) >= 4
     options = {"width_ratios": (2.4, 1)} if mapped else {}
     figure, panels = new_figure(count, 1 + mapped, height=2.9 * count + 0.3, **options)
-    for at, label in enumerate(subject.recordings):
+    for at, label in enumerate(report.recordings):
         axes, average = panels[at * (1 + mapped)], evoked.average[at]
         axes.plot(1000 * evoked.times, average.T, color=colour_of(label), linewidth=0.6, alpha=0.6)
         axes.plot(1000 * evoked.times, size[at], color="black", label="RMS")

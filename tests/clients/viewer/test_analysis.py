@@ -25,10 +25,10 @@ def live_with(raw, clean, events=(), delay=0.0):
         name: {**LAYOUT.to_map(), "rate": RATE, "delay": late}
         for name, late in (("raw", 0.0), ("clean", delay))
     }
-    live = RunBuffers({"run": "a", "streams": streams})
+    buffers = RunBuffers({"run": "a", "streams": streams})
     for name, data in (("clean", clean), ("raw", raw)):
-        live.take(name, Block(data, 0, events=tuple(events)))
-    return live
+        buffers.take(name, Block(data, 0, events=tuple(events)))
+    return buffers
 
 
 def noise(seconds, ft=15.0):
@@ -54,8 +54,8 @@ def test_no_spike_vanishes_at_any_time_base(width, at):
 def test_streams_are_aligned_by_sample_although_one_is_late():
     raw = np.zeros((3, 5000))
     raw[1, 3333] = PT
-    live = live_with(raw, raw[:, :4250], delay=1.0)
-    reply = new_columns(live, ["raw", "clean"], ["CH12"], 4.0, 500)
+    buffers = live_with(raw, raw[:, :4250], delay=1.0)
+    reply = new_columns(buffers, ["raw", "clean"], ["CH12"], 4.0, 500)
     assert reply["stop"] == 999
     for found in reply["extremes"]:
         assert reply["stop"] - 500 + found[:, 0, 1].argmax() == 3333 // 4
@@ -63,22 +63,22 @@ def test_streams_are_aligned_by_sample_although_one_is_late():
 
 def test_new_columns_continue_the_picture_that_a_page_holds():
     data = noise(3)
-    live = live_with(data, data)
-    whole = new_columns(live, ["raw"], LAYOUT.names, 2.7, 600)
-    earlier = new_columns(live, ["raw"], LAYOUT.names, 2.7, 600, until=2000)
-    added = new_columns(live, ["raw"], LAYOUT.names, 2.7, 600, held=earlier["stop"])
+    buffers = live_with(data, data)
+    whole = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600)
+    earlier = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600, until=2000)
+    added = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600, held=earlier["stop"])
     assert len(added["extremes"][0]) == whole["stop"] - earlier["stop"] > 0
     joined = np.concatenate((earlier["extremes"][0], added["extremes"][0]))[-600:]
     np.testing.assert_allclose(joined, whole["extremes"][0], atol=1e-18)
 
 
 def test_a_gap_is_blank_and_events_are_drawn_once_in_their_streams():
-    live = live_with(noise(1), noise(1), [trigger(400, 7)])
+    buffers = live_with(noise(1), noise(1), [trigger(400, 7)])
     gap = Event(1000, "gap", {"samples": 500})
     burst = Event(1700, "burst", {"samples": 50, "stream": "clean"})
-    live.take("raw", Block(noise(1), 1500, events=(gap,)))
-    live.take("clean", Block(noise(1), 1500, events=(gap, burst)))
-    reply = new_columns(live, ["raw"], ["CH1"], 10.0, 249)
+    buffers.take("raw", Block(noise(1), 1500, events=(gap,)))
+    buffers.take("clean", Block(noise(1), 1500, events=(gap, burst)))
+    reply = new_columns(buffers, ["raw"], ["CH1"], 10.0, 249)
     assert np.flatnonzero(np.isnan(reply["extremes"][0][:, 0, 0])).tolist() == [*range(100, 149)]
     drawn = [(mark["sample"], mark["label"], mark["stream"]) for mark in reply["marks"]]
     assert drawn == [(400, "7", None), (1000, "gap", None), (1700, "burst", "clean")]
@@ -116,16 +116,16 @@ def test_the_cleaned_trial_decides_on_rejection_for_both_averages():
     clean[0, [1100, 2100, 3100, 4100]] = PT
     clean[1, 2300] = 9 * PT
     events = (trigger(1000), trigger(2000), trigger(3000), trigger(4000, code=2))
-    live = live_with(clean[:, :1], clean[:, :1])
-    live.evoked.restart(reject=5 * PT)
+    buffers = live_with(clean[:, :1], clean[:, :1])
+    buffers.evoked.restart(reject=5 * PT)
     for name, data in (("raw", 100 * clean), ("clean", clean)):
-        live.take(name, Block(data[:, 1:], 1, events=events))
-    found = live.evoked.summary("TRIG = 1", "CH1", smooth=False)
+        buffers.take(name, Block(data[:, 1:], 1, events=events))
+    found = buffers.evoked.summary("TRIG = 1", "CH1", smooth=False)
     assert found["conditions"] == ["TRIG = 1", "TRIG = 2"]
     assert (found["trials"], found["rejected"]) == (2, 1)
     assert (found["peak"]["ms"], found["peak"]["size"] / PT) == pytest.approx((100, 1))
     assert np.max(found["averages"][0]["channels"]) / PT == pytest.approx(100)
-    assert live.evoked.summary("TRIG = 1", "CH1", smooth=True)["peak"]["ms"] == 100
+    assert buffers.evoked.summary("TRIG = 1", "CH1", smooth=True)["peak"]["ms"] == 100
 
 
 @pytest.mark.parametrize("rig", ["paper", "card32", "wholehead", "triaxial:64"])

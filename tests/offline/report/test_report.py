@@ -77,11 +77,11 @@ def test_spectra_covariance_and_averages_are_true_to_scale(tmp_path, parts):
     data[1, 5000:6000] = 5e-9
     data[-1] = parts.data[-1]
     with open_recording(write(tmp_path / "x_meg.bin", data)) as recording:
-        subject = gather(recording, None, load_config(), quietly)
-        survey = take_survey(subject, quietly)
-        evoked = average_trials(subject, subject.triggers()["TRIG, code 1"])
-    np.testing.assert_allclose(survey.floor[0, :2], 20, rtol=0.05)
-    np.testing.assert_allclose(np.diag(survey.covariance[0])[:2], 20**2 * 98, rtol=0.1)
+        report = gather(recording, None, load_config(), quietly)
+        summary = take_survey(report, quietly)
+        evoked = average_trials(report, report.triggers()["TRIG, code 1"])
+    np.testing.assert_allclose(summary.floor[0, :2], 20, rtol=0.05)
+    np.testing.assert_allclose(np.diag(summary.covariance[0])[:2], 20**2 * 98, rtol=0.1)
     peak = np.linalg.norm(evoked.average[0], axis=0).argmax()
     assert evoked.times[peak] == pytest.approx(0.1, abs=0.005)
 
@@ -121,6 +121,6 @@ def test_files_that_are_no_pair_are_refused_and_nothing_is_written(tmp_path, par
 
 def test_the_inverted_channels_of_a_real_array_need_attention(real_data):
     with open_recording(real_data / "cerca" / "cerca_raw.fif") as recording:
-        subject = gather(recording, None, load_config(), quietly)
-        (sentence,) = needing_attention(subject, take_survey(subject, quietly))
+        report = gather(recording, None, load_config(), quietly)
+        (sentence,) = needing_attention(report, take_survey(report, quietly))
     assert "inverted" in sentence
