@@ -18,6 +18,7 @@ from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
 from opmd.dsp.chain.calibration import fit_calibration
 from opmd.dsp.chain.chain import Chain
+from opmd.dsp.numerics.spectra import amplitude_spectrum
 from opmd.formats.mne.info import to_info
 from opmd.formats.readers import open_recording
 from opmd.pipeline.config.schema import chain_spec_for, load_config
@@ -171,7 +172,7 @@ def lines(rooms: range, seconds: float) -> Iterator[Figure]:
         named = chain(trial, "filter,lines", f"lines.frequencies_hz={mains}")[0]
         detected = chain(trial, "filter,lines")[0]
         for name, cleaner in (("named", named), ("detected", detected)):
-            hz, level = metrics.amplitude_spectrum(trial.scored(cleaner(trial.parts.data)), rate, 2)
+            hz, level = amplitude_spectrum(trial.scored(cleaner(trial.parts.data)), rate, 2)
             level, off = norm(level, axis=0), np.abs(hz - mains)
             found[name] = 20 * np.log10(
                 level[off <= 1].max() / level[(off > 1) & (off <= 2)].mean()

@@ -33,7 +33,7 @@ def info(
 ) -> None:
     """Describe a file. Verify a recording's length and checksum, and check that it is plausible."""
     from ..core.errors import OpmdError
-    from ..dsp.plausibility import find_doubts
+    from ..dsp.plausibility import plausibility_warnings
     from ..formats.describe import describe
     from ..formats.describe_text import as_text
     from ..formats.fil.verify import repair as cut_torn_sample
@@ -47,7 +47,7 @@ def info(
         torn = cut_torn_sample(file)
         log.info(f"Cut off a torn sample of {torn} bytes." if torn else "No sample is torn.")
     with progress_bar("Verifying") as progress:
-        facts = describe(file, options, find_doubts, progress)
+        facts = describe(file, options, plausibility_warnings, progress)
     print(json.dumps(facts, indent=2) if as_json else as_text(facts))
     if facts["problems"]:
         raise OpmdError(f"{file} is damaged. {' '.join(facts['problems'])} Copy it again.")

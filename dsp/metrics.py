@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..core.block import Array
+from .numerics.spectra import Band, amplitude_spectrum
 
 BAND_HZ = (2.0, 100.0)
 SETTLING_S = 20.0
-Band = tuple[float, float]
 
 
 def band_norm(data: Array, rate: float, band_hz: Band = BAND_HZ) -> float:
@@ -44,15 +44,6 @@ def shielding_factor(raw: Array, cleaned: Array, rate: float, band_hz: Band = BA
     """‖raw‖ / ‖cleaned‖ within a band (Xiang 2022)."""
     left = band_norm(cleaned, rate, band_hz)
     return band_norm(raw, rate, band_hz) / left if left else np.inf
-
-
-def amplitude_spectrum(data: Array, rate: float, window_s: float = 1.0) -> tuple[Array, Array]:
-    """Frequencies, and Welch's (channels, bins) amplitude density in the data's unit per √Hz."""
-    from scipy.signal import welch
-
-    size = min(round(window_s * rate), data.shape[-1])
-    hz, power = welch(data, rate, nperseg=size, detrend="linear")
-    return hz, np.sqrt(power)
 
 
 def line_shielding(raw: Array, cleaned: Array, rate: float, band_hz: Band) -> float:

@@ -29,7 +29,7 @@ class Excerpted(Protocol):
     def excerpt(self, seconds: float) -> Array: ...
 
 
-def find_doubts(recording: Excerpted) -> list[str]:
+def plausibility_warnings(recording: Excerpted) -> list[str]:
     """Sentences that each name what seems wrong, and what to check."""
     layout, rate, data = recording.layout, recording.rate, recording.excerpt(_EXCERPT_S)
     doubts = [_doubt_size(layout)]
@@ -47,7 +47,7 @@ def find_doubts(recording: Excerpted) -> list[str]:
 
 
 def warn_if_implausible(recording: Excerpted) -> None:
-    for doubt in find_doubts(recording):
+    for doubt in plausibility_warnings(recording):
         log.warning("%s", doubt)
 
 

@@ -92,7 +92,7 @@ def measure(data: Array, rate: float, onsets: Array, settings: TuneSettings) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class CandidateScores:
     """For each candidate."""
 
     signal: Array
@@ -121,9 +121,9 @@ def _scaled(values: Array) -> Array:
     return (values - values.min()) / (np.ptp(values) or 1)
 
 
-def score(before: Powers, after: list[Powers], weight: float) -> Scores:
+def score(before: Powers, after: list[Powers], weight: float) -> CandidateScores:
     weights = np.sqrt(before.total) / np.sqrt(before.total).sum()  # Eq. 11
     # Before cleaning the response is lost in the noise, and Eq. 13 rescales F_B in any case.
     signal = np.array([powers.signal.mean() for powers in after])
     noise = [weights @ before.total / (weights @ powers.total) for powers in after]
-    return Scores(signal / (signal.max() or 1), np.array(noise), weight)
+    return CandidateScores(signal / (signal.max() or 1), np.array(noise), weight)

@@ -9,6 +9,7 @@ from ...core.block import Array, Block
 from ...core.errors import OpmdError
 from ...drivers.simulator import Simulation
 from ...dsp import metrics
+from ...dsp.numerics.spectra import amplitude_spectrum
 from ...dsp.stages.filter import FilterSettings, filter_fields
 from ...formats.readers import open_recording
 from ...pipeline.config.schema import load_config
@@ -87,6 +88,6 @@ def score_demo(demo: Demo) -> Scores:
         "Brain and sensor noise": brain + noise,
         "Sensor noise": noise,
     }
-    hz, amplitude = metrics.amplitude_spectrum(1e15 * np.array([*curves.values()]), rate)
+    hz, amplitude = amplitude_spectrum(1e15 * np.array([*curves.values()]), rate)
     spectra = dict(zip(curves, np.sqrt((amplitude**2).mean(axis=1)), strict=True))
     return Scores((settled / rate, samples / rate), scores, hz, spectra)

@@ -10,7 +10,7 @@ from ...core.errors import OpmdError
 from ...dsp.chain.calibration import match_calibration
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
-from ...dsp.metrics import amplitude_spectrum
+from ...dsp.numerics.spectra import amplitude_spectrum
 from ...dsp.stages.fsssc.floor import floor_bins
 from ...dsp.stages.fsssc.settings import FssscSettings
 from ...pipeline.runner import apply_fixed
@@ -28,9 +28,9 @@ class Comparison:
     floor_then: Array
     floor_now: Array
     """(channels,) at 100-200 Hz."""
-    hz: Array
+    frequencies: Array
     raw: Array
-    left: Array
+    cleaned: Array
     """(bins,): RMS over the channels, before and after cleaning by the calibration alone."""
 
 
@@ -66,7 +66,7 @@ def compare(report: ReportData, calibration: Calibration) -> Comparison:
         names=[layout.names[row] for row in rows],
         floor_then=1e15 * learnt.arrays["levels"][learnt.order][kept] / np.sqrt(rate / 2),
         floor_now=np.median(raw[:, floor_bins(round(rate), rate)], axis=1),
-        hz=hz,
+        frequencies=hz,
         raw=np.sqrt((raw**2).mean(axis=0)),
-        left=np.sqrt((left**2).mean(axis=0)),
+        cleaned=np.sqrt((left**2).mean(axis=0)),
     )

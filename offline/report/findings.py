@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.errors import listing
 from ...dsp.metrics import BAND_HZ
-from ...dsp.plausibility import find_doubts
+from ...dsp.plausibility import plausibility_warnings
 from ...dsp.stages.gradiometer import Gradiometer
 from .calibration_drift import Comparison
 from .data import ReportData
@@ -16,7 +16,7 @@ _NOISY_FT = 50.0
 
 
 def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]:
-    sentences = [*report.main.warnings, *find_doubts(report.main), *_losses(report)]
+    sentences = [*report.main.warnings, *plausibility_warnings(report.main), *_losses(report)]
     sentences += _bad_channels(report)
     if summary.measured.any():
         sentences += _noise(report, summary)
@@ -44,7 +44,7 @@ def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
         return sentences
     floors = np.median(summary.floor[:, summary.measured], axis=1)
     sentences.append(f"The median channel's floor is {floors[-1]:.3g} fT/√Hz.")
-    if lines := find_lines(summary.hz, summary.typical[0]):
+    if lines := find_lines(summary.frequencies, summary.typical[0]):
         sentences.append(f"The strongest lines in the recording are at {_frequencies(lines)}.")
     if len(report.recordings) > 1:
         before, after = np.linalg.norm(summary.typical[:, summary.band], axis=1)
@@ -98,7 +98,7 @@ def _noise(report: ReportData, summary: SpectralSummary) -> list[str]:
         before, after = summary.power[:, :, summary.band].sum(axis=2)
         if worse := [names[at] for at in np.flatnonzero(after > 1.2 * before)]:
             sentences.append(f"Cleaning added noise to {listing(worse)}. Calibrate again.")
-        if lines := find_lines(summary.hz, summary.typical[-1], above=5):
+        if lines := find_lines(summary.frequencies, summary.typical[-1], above=5):
             sentences.append(
                 f"After cleaning, peaks remain at {_frequencies(lines)}. Unless they come from the "
                 "head, calibrate again."
@@ -114,7 +114,7 @@ def changes_since(comparison: Comparison) -> list[str]:
             f"{comparison.names[at]} (×{ratio[at]:.2g})" for at in np.flatnonzero(changed)
         ]:
             sentences.append(f"These are {word} than in the calibration: {listing(names)}.")
-    if lines := find_lines(comparison.hz, comparison.left, above=2):
+    if lines := find_lines(comparison.frequencies, comparison.cleaned, above=2):
         sentences.append(
             f"The room has changed: the calibration does not account for what is at "
             f"{_frequencies(lines)}. Find the source, or calibrate again."

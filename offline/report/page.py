@@ -18,7 +18,7 @@ from ...pipeline.config.schema import load_config
 from .calibration_drift import Comparison, compare
 from .data import ReportData, gather
 from .findings import changes_since, in_brief, needing_attention
-from .spectral_summary import EVOKED_BAND_HZ, SpectralSummary, average_trials, take_survey
+from .spectral_summary import EVOKED_BAND_HZ, SpectralSummary, average_trials, summarize_spectra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +56,7 @@ def write_report(
         other = stack.enter_context(open_recording(cleaned)) if cleaned else None
         report = gather(raw, other, load_config(), lambda done: progress(0.3 * done))
         comparison = compare(report, earlier) if earlier else None
-        summary = take_survey(report, lambda done: progress(0.3 + 0.4 * done))
+        summary = summarize_spectra(report, lambda done: progress(0.3 + 0.4 * done))
         changes = changes_since(comparison) if comparison else []
         attention = changes + needing_attention(report, summary) or ["Nothing needs attention."]
         brief = in_brief(report, summary)

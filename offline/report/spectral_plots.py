@@ -44,15 +44,12 @@ def spectra(report: ReportData, summary: SpectralSummary) -> Figure:
     for label, power in zip(report.recordings, summary.power, strict=True):
         amplitude = np.sqrt(power[summary.measured, shown])
         alpha = min(0.5, max(0.08, 4 / len(amplitude)))
-        axes.plot(
-            summary.hz[shown], amplitude.T, color=colour_of(label), alpha=alpha, linewidth=0.5
-        )
+        frequencies, colour = summary.frequencies[shown], colour_of(label)
+        axes.plot(frequencies, amplitude.T, color=colour, alpha=alpha, linewidth=0.5)
         median = np.median(amplitude, axis=0)
-        axes.plot(
-            summary.hz[shown], median, color=colour_of(label), label=f"{label}, median channel"
-        )
+        axes.plot(frequencies, median, color=colour, label=f"{label}, median channel")
     axes.axhline(15, color=GREY, linestyle=":", label="15 fT/√Hz, a good OPM")
-    density_axes(axes, summary.hz[2], summary.hz[-2])
+    density_axes(axes, summary.frequencies[2], summary.frequencies[-2])
     return figure
 
 
@@ -72,10 +69,14 @@ def floors(names: list[str], levels: Mapping[str, Array]) -> Figure:
     return figure
 
 
+def _shown_bins(frequencies: Array) -> Array:
+    return (frequencies > 0) & (frequencies <= max(_SHOWN_HZ, frequencies[2]))
+
+
 def shielding(report: ReportData, summary: SpectralSummary) -> Figure:
     figure, (mean, each) = new_figure(2, height=7, sharex=True, height_ratios=(1, 2.2))
-    shown = (summary.hz > 0) & (summary.hz <= max(_SHOWN_HZ, summary.hz[2]))
-    hz, (raw, cleaned) = summary.hz[shown], summary.typical[:, shown]
+    shown = _shown_bins(summary.frequencies)
+    hz, (raw, cleaned) = summary.frequencies[shown], summary.typical[:, shown]
     mean.plot(hz, 20 * np.log10(raw / cleaned), color=CLEANED)
     mean.axhline(0, color=GREY, linewidth=0.8)
     mean.set(ylabel="All channels (dB)")
@@ -95,8 +96,8 @@ def shielding(report: ReportData, summary: SpectralSummary) -> Figure:
 def spectrograms(report: ReportData, summary: SpectralSummary) -> Figure:
     count = len(report.recordings)
     figure, panels = new_figure(count, height=1 + 2.6 * count, sharex=True)
-    shown = (summary.hz > 0) & (summary.hz <= max(_SHOWN_HZ, summary.hz[2]))
-    amplitude, hz = np.sqrt(summary.spectrogram[:, shown]), summary.hz[shown]
+    shown = _shown_bins(summary.frequencies)
+    amplitude, hz = np.sqrt(summary.spectrogram[:, shown]), summary.frequencies[shown]
     scale = LogNorm(*np.percentile(amplitude[amplitude > 0], (1, 99.8)))
     extent = (0, report.duration_s, hz[0] - hz[0] / 2, hz[-1] + hz[0] / 2)
     for axes, label, image in zip(panels, report.recordings, amplitude, strict=True):
@@ -130,7 +131,7 @@ def against_calibration(comparison: Comparison) -> Figure:
     floor = np.sqrt((comparison.floor_then**2).mean())
     curves = {
         "This recording": comparison.raw,
-        "Cleaned by the calibration alone": comparison.left,
-        "The sensors' floor in the calibration": np.full(len(comparison.hz), floor),
+        "Cleaned by the calibration alone": comparison.cleaned,
+        "The sensors' floor in the calibration": np.full(len(comparison.frequencies), floor),
     }
-    return before_and_after(comparison.hz, curves)
+    return before_and_after(comparison.frequencies, curves)

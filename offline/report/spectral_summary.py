@@ -13,14 +13,14 @@ _TOP_HZ = 500.0
 _COLUMNS = 300
 _EPOCH_S, _PADDING_S = (-0.1, 0.4), 0.4
 EVOKED_BAND_HZ = (2.0, 45.0)
-FEWEST_TRIALS = 3
+_MIN_TRIALS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class SpectralSummary:
     """The first axis of each array runs over the recordings. What was never good is NaN."""
 
-    hz: Array
+    frequencies: Array
     power: Array
     """(recordings, primaries, bins) in fT²/Hz."""
     spectrogram: Array
@@ -36,13 +36,13 @@ class SpectralSummary:
     @property
     def band(self) -> Array:
         """(bins,) of bool: `BAND_HZ`, or all there is of a recording that misses it."""
-        within = (self.hz >= BAND_HZ[0]) & (self.hz <= BAND_HZ[1])
-        return within if within.any() else self.hz > 0
+        within = (self.frequencies >= BAND_HZ[0]) & (self.frequencies <= BAND_HZ[1])
+        return within if within.any() else self.frequencies > 0
 
     @property
     def floor(self) -> Array:
         """(recordings, primaries) in fT/√Hz: the median over 20-100 Hz, which ignores lines."""
-        upper = self.band & (self.hz >= self.hz[self.band].max() / 5)
+        upper = self.band & (self.frequencies >= self.frequencies[self.band].max() / 5)
         return np.sqrt(np.median(self.power[:, :, upper], axis=2))
 
     @property
@@ -51,7 +51,7 @@ class SpectralSummary:
         return np.sqrt(self.power[:, self.measured].mean(axis=1))
 
 
-def take_survey(report: ReportData, progress: Callable[[float], None]) -> SpectralSummary:
+def summarize_spectra(report: ReportData, progress: Callable[[float], None]) -> SpectralSummary:
     """Welch's method, leaving each channel out of the windows in which it was bad."""
     segments, rate = report.segments(), report.rate
     size = max(16, min(round(2 * rate), max(b - a for a, b in segments) // 2))
@@ -87,14 +87,14 @@ def take_survey(report: ReportData, progress: Callable[[float], None]) -> Spectr
 
 
 @dataclass(frozen=True, eq=False)
-class Evoked:
+class TrialAverage:
     times: Array
     average: Array
     """(recordings, primaries, times); NaN for a channel that was good in under half the trials."""
     trials: int
 
 
-def average_trials(report: ReportData, onsets: list[int]) -> Evoked | None:
+def average_trials(report: ReportData, onsets: list[int]) -> TrialAverage | None:
     """None if too few trials lie clear of the gaps and the ends."""
     from scipy.signal import butter, sosfiltfilt
 
@@ -105,7 +105,7 @@ def average_trials(report: ReportData, onsets: list[int]) -> Evoked | None:
     )
     segments = report.segments()
     onsets = [at for at in onsets if any(a + before <= at <= b - after for a, b in segments)]
-    if len(onsets) < FEWEST_TRIALS or rate <= 2.5 * EVOKED_BAND_HZ[1]:
+    if len(onsets) < _MIN_TRIALS or rate <= 2.5 * EVOKED_BAND_HZ[1]:
         return None
     total = sum(report.read(at - before, at + after) for at in onsets)
     counts = np.sum([report.good(at - before, at + after) for at in onsets], axis=0)
@@ -114,7 +114,7 @@ def average_trials(report: ReportData, onsets: list[int]) -> Evoked | None:
     times = np.arange(-before, after) / rate
     shown = (times >= _EPOCH_S[0]) & (times <= _EPOCH_S[1])
     average = average[:, :, shown] - average[:, :, shown & (times < 0)].mean(axis=2, keepdims=True)
-    return Evoked(times[shown], average, len(onsets)) if np.isfinite(average).any() else None
+    return TrialAverage(times[shown], average, len(onsets)) if np.isfinite(average).any() else None
 
 
 def find_lines(hz: Array, amplitude: Array, above: float = 3.0) -> list[tuple[float, float]]:

@@ -8,7 +8,7 @@ from ...core.layout import Layout
 from ...dsp.geometry.head import Head, find_sphere
 from .data import ReportData
 from .drawing import CLEANED, FOURTH, GREY, RAW, THIRD, colour_of, name_channels, new_figure
-from .spectral_summary import Evoked
+from .spectral_summary import TrialAverage
 
 _TRACE_S, _TRACES, _MOST_LANES = 3.0, 16, 40
 
@@ -88,7 +88,7 @@ def removed(report: ReportData) -> Figure | None:
     return figure
 
 
-def evoked_response(report: ReportData, evoked: Evoked) -> Figure:
+def evoked_response(report: ReportData, evoked: TrialAverage) -> Figure:
     """Every channel's average, and the radial field where the last recording's is largest."""
     from mne.viz import plot_topomap
 

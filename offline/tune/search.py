@@ -18,7 +18,7 @@ from ...dsp.chain.spec import ChainSpec
 from ...dsp.geometry.covariances import find_geometry
 from ...dsp.stages.fsssc.stage import Fsssc
 from ...dsp.stages.registry import DEFAULT_CHAIN
-from ...dsp.tuning import Scores, TuneSettings, measure, score
+from ...dsp.tuning import CandidateScores, TuneSettings, measure, score
 from ...pipeline.runner import apply_fixed
 
 log = logging.getLogger(__name__)
@@ -134,7 +134,7 @@ class Tuning:
 
     method: str
     values: Sequence[float]
-    scores: Scores
+    scores: CandidateScores
 
     @property
     def setting(self) -> str:

@@ -8,7 +8,8 @@ from pydantic import ValidationError
 from opmd.core.errors import OpmdError
 from opmd.drivers.simulator import Simulation, SimulatorDriver, SimulatorSettings
 from opmd.drivers.simulator.fields import current_dipoles, directions, magnetic_dipoles, rotations
-from opmd.dsp.metrics import amplitude_spectrum, band_norm, error
+from opmd.dsp.metrics import band_norm, error
+from opmd.dsp.numerics.spectra import amplitude_spectrum
 
 EVERYTHING = {
     "lines": [{"hz": 17, "start_s": 0.2, "stop_s": 0.6}],

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from opmd.drivers.simulator import Simulation, SimulatorSettings
-from opmd.dsp.plausibility import find_doubts
+from opmd.dsp.plausibility import plausibility_warnings
 from opmd.formats.readers import open_recording
 from opmd.formats.recording import ReadOptions
 
@@ -17,7 +17,7 @@ def room():
 
 
 def doubts(layout, data, rate=1000.0):
-    return find_doubts(SimpleNamespace(layout=layout, rate=rate, excerpt=lambda _: data))
+    return plausibility_warnings(SimpleNamespace(layout=layout, rate=rate, excerpt=lambda _: data))
 
 
 def test_a_healthy_room_raises_no_doubt(room):
@@ -48,7 +48,7 @@ def test_positions_in_the_wrong_unit_are_noticed(room):
 
 def test_the_nine_inverted_cerca_channels_are_found(real_data):
     with open_recording(real_data / "cerca/cerca_meg.bin") as recording:
-        (doubt,) = find_doubts(recording)
+        (doubt,) = plausibility_warnings(recording)
     expected = ["BG", "BK", "CH", "CM", "D4", "D5", "L5", "LH", "LN"]
     assert sorted(re.findall(r"\w\w-[YZ]", doubt)) == [f"{name}-Y" for name in expected]
 
@@ -66,4 +66,4 @@ def test_the_nine_inverted_cerca_channels_are_found(real_data):
 )
 def test_real_files_are_doubted_only_when_the_claim_is_wrong(real_data, name, options, expected):
     with open_recording(real_data / name, ReadOptions(**options)) as recording:
-        assert re.findall(r"--\w+", " ".join(find_doubts(recording))) == expected
+        assert re.findall(r"--\w+", " ".join(plausibility_warnings(recording))) == expected

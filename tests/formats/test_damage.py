@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from opmd.core.changes import Calibration, Model
 from opmd.core.errors import OpmdError
 from opmd.core.events import Event
-from opmd.dsp.plausibility import find_doubts
+from opmd.dsp.plausibility import plausibility_warnings
 from opmd.formats.describe import describe
 from opmd.formats.describe_text import as_text
 from opmd.formats.recording import ReadOptions
@@ -73,7 +73,7 @@ def folder(tmp_path_factory):
     save_calibration(folder / "room.npz", Calibration(("A",), 1e3, 1, 0, {"ssp": {"u": values[0]}}))
     save_model(folder / "model.npz", Model(5, "fsssc", 5, {"u": values[0]}))
     for opened in TARGETS.values():
-        describe(folder / opened, ReadOptions(), find_doubts)
+        describe(folder / opened, ReadOptions(), plausibility_warnings)
     return folder
 
 
@@ -88,7 +88,7 @@ def test_a_damaged_file_is_read_or_refused_in_bounded_memory(folder, name, edits
     tracemalloc.start()
     try:
         with suppress(OpmdError):
-            as_text(describe(folder / TARGETS[name], ReadOptions(), find_doubts))
+            as_text(describe(folder / TARGETS[name], ReadOptions(), plausibility_warnings))
         assert tracemalloc.get_traced_memory()[1] < 20e6
     finally:
         tracemalloc.stop()

@@ -3,7 +3,7 @@ import pytest
 
 from opmd.core.errors import ConfigError
 from opmd.core.layout import Channel, Layout
-from opmd.dsp.metrics import amplitude_spectrum
+from opmd.dsp.numerics.spectra import amplitude_spectrum
 from support.chains import make_chain, make_spec, run
 
 RATE = 250

@@ -17,7 +17,7 @@ from opmd.offline.report import write_report
 from opmd.offline.report.calibration_drift import compare
 from opmd.offline.report.data import gather
 from opmd.offline.report.findings import changes_since, needing_attention
-from opmd.offline.report.spectral_summary import average_trials, take_survey
+from opmd.offline.report.spectral_summary import average_trials, summarize_spectra
 from opmd.pipeline.config.schema import load_config
 
 HOSTILE = "<script>$\\x{$"
@@ -78,7 +78,7 @@ def test_spectra_covariance_and_averages_are_true_to_scale(tmp_path, parts):
     data[-1] = parts.data[-1]
     with open_recording(write(tmp_path / "x_meg.bin", data)) as recording:
         report = gather(recording, None, load_config(), quietly)
-        summary = take_survey(report, quietly)
+        summary = summarize_spectra(report, quietly)
         evoked = average_trials(report, report.triggers()["TRIG, code 1"])
     np.testing.assert_allclose(summary.floor[0, :2], 20, rtol=0.05)
     np.testing.assert_allclose(np.diag(summary.covariance[0])[:2], 20**2 * 98, rtol=0.1)
@@ -122,5 +122,5 @@ def test_files_that_are_no_pair_are_refused_and_nothing_is_written(tmp_path, par
 def test_the_inverted_channels_of_a_real_array_need_attention(real_data):
     with open_recording(real_data / "cerca" / "cerca_raw.fif") as recording:
         report = gather(recording, None, load_config(), quietly)
-        (sentence,) = needing_attention(report, take_survey(report, quietly))
+        (sentence,) = needing_attention(report, summarize_spectra(report, quietly))
     assert "inverted" in sentence
