@@ -108,7 +108,7 @@ def shielding(bench: Bench) -> Iterator[Figure]:
     for trial in bench.trials(rig="paper", scene="empty"):
         raw = trial.scored(trial.filtered(trial.parts.data))
         cleaned = trial.scored(trial.pipeline(bench.config)(trial.parts.data))
-        row = trial.simulation.humming
+        row = trial.simulation.intrinsic_row
         hum.append(metrics.line_shielding(raw[row], cleaned[row], trial.rate, (7, 9)))
         mains.append(metrics.line_shielding(raw, cleaned, trial.rate, (58, 62)))
     yield Figure("paper, empty: shielding at 7-9 Hz on the faulty sensor", hum, at_least=160)

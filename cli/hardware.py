@@ -102,11 +102,11 @@ def _add_action(action: str, summary: str, modes: str | None = None) -> None:
         address: DaemonAddress = DEFAULT_ADDRESS,
         key: Key = None,
     ) -> None:
-        from ..drivers.quspin.order import parse_order
+        from ..drivers.quspin.request import parse_request
         from .hardware_tables import follow_order
 
         fields = {"action": action, "value": mode or None, "sensors": sensor or []}
-        order = parse_order({**fields, "timeout_s": timeout, "unverified": unverified})
+        order = parse_request({**fields, "timeout_s": timeout, "unverified": unverified})
         with _reach(config, port or [], address, key, timeout) as request:
             follow_order(request, order, as_json)
 

@@ -15,7 +15,7 @@ from rich.text import Text
 from ..core.errors import OpmdError, listing
 from ..drivers import discovery
 from ..drivers.ni import NiSettings
-from ..drivers.quspin.order import Order
+from ..drivers.quspin.request import SensorRequest
 
 _log = logging.getLogger(__name__)
 
@@ -50,7 +50,7 @@ def show_devices(settings: NiSettings, as_json: bool) -> None:
         raise failure
 
 
-def follow_order(request: Callable[[Row], Row], order: Order, as_json: bool) -> None:
+def follow_order(request: Callable[[Row], Row], order: SensorRequest, as_json: bool) -> None:
     """Give the order, show a live table until every sensor has finished, and print the result."""
     rows = request(order.model_dump())["sensors"]
     console = Console(stderr=True)

@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from ..core.errors import ConfigError, OpmdError
 from ..drivers.base import SourceInfo
 from ..drivers.factory import driver_for
-from ..drivers.ni import describe_plan, plan_source
+from ..drivers.ni import describe_front_end, predict_source
 from ..drivers.simulator import SimulatorDriver
 from ..dsp.chain.chain import Chain
 from ..dsp.stages.registry import STAGES
@@ -38,7 +38,7 @@ def check_config(config: Config) -> Iterator[str]:
 
     yield f"Source: {config.source_name()}, {describe_layout(layout, source.rate)}"
     if config.source_name() == "ni":
-        yield from describe_plan(config.ni)
+        yield from describe_front_end(config.ni)
         yield from _missing_extras(config)
     access = "with keys" if config.security.keys else "without keys"
     yield f"Address: {config.address}, {access}; {history_s:.0f} s of history"
@@ -51,7 +51,7 @@ def check_config(config: Config) -> Iterator[str]:
 
 def _source(config: Config) -> SourceInfo:
     if config.source_name() == "ni" and config.ni.channels:
-        return plan_source(config.ni, config.quspin)
+        return predict_source(config.ni, config.quspin)
     with closing(driver_for(config)) as driver:
         return driver.open()
 

@@ -57,7 +57,7 @@ def score_demo(demo: Demo) -> Scores:
         return np.hstack([block.data for block in runner.run([Block(data, 0)])])[rows, settled:]
 
     raw, brain, noise = filtered(parts.data), filtered(parts.brain), filtered(parts.noise)
-    clean, hum = recorded[rows, settled:], simulation.humming
+    clean, hum = recorded[rows, settled:], simulation.intrinsic_row
     # Both signs go through the same offline pipeline: the live one may have been recalibrated.
     distortion = metrics.distortion(
         cleaned_again(parts.data), cleaned_again(parts.flipped), brain, rate

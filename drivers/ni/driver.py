@@ -15,7 +15,7 @@ from ..base import Driver, SourceInfo
 from ..quspin.control import SensorControl
 from ..quspin.settings import QuspinSettings
 from ..quspin.station import Notice
-from .plan import Plan, plan_source
+from .front_end import FrontEnd, predict_source
 from .scaling import Scaler
 from .settings import NiSettings
 
@@ -42,7 +42,7 @@ class NiDriver(Driver):
     ) -> None:
         quspin = quspin or QuspinSettings()
         # Whatever is wrong without a device is found before one is touched.
-        plan_source(settings, quspin)
+        predict_source(settings, quspin)
         if block_s < _SHORTEST_BLOCK_S:
             log.warning("Reading every %g s: faster reads overflow the device.", _SHORTEST_BLOCK_S)
         self._settings = settings
@@ -62,7 +62,7 @@ class NiDriver(Driver):
         # NI-DAQmx reports doubts, such as too little time to settle, as Python warnings.
         logging.captureWarnings(True)
         self._task = Task(self._settings)
-        self._plan = Plan(self._settings, self._task.timing)
+        self._plan = FrontEnd(self._settings, self._task.timing)
         source = self._plan.source()
         self._scaler = Scaler(self._plan, source.details["inputs"])
         self._report(self._task)
@@ -97,7 +97,7 @@ class NiDriver(Driver):
     def _start(self, task: "Task") -> None:
         from .stream import Stream
 
-        plan = Plan(self._settings, task.timing)
+        plan = FrontEnd(self._settings, task.timing)
         if not math.isclose(plan.rate, self._plan.rate, rel_tol=1e-9):
             raise OpmdError(
                 f"The device came back at {plan.rate:.9g} Hz instead of {self._plan.rate:.9g} Hz, "

@@ -10,11 +10,11 @@ from ...core.block import Array, Block
 from ...core.events import Event
 from ..quspin.protocol import VOLTS_PER_TESLA
 from ..quspin.station import Notice
-from .plan import Plan
+from .front_end import FrontEnd
 
 
 class Scaler:
-    def __init__(self, plan: Plan, wiring: dict[str, dict[str, Any]]) -> None:
+    def __init__(self, plan: FrontEnd, wiring: dict[str, dict[str, Any]]) -> None:
         """`wiring` is the part of `Source.details` that names each channel's gain."""
         self._plan, self._wiring = plan, wiring
         self._factors = np.array([[float(entry.polarity)] for entry in plan.inputs])

@@ -5,7 +5,7 @@ import time
 
 from ...core.block import Array
 from .faults import DeviceError
-from .plan import Plan
+from .front_end import FrontEnd
 from .task import Task
 
 # The chassis' clock is within 50 ppm; the rest allows for the host's.
@@ -17,7 +17,9 @@ _READ_TIMEOUT_S = 0.25
 class Stream:
     """Starts the task. Its first sample gets the index that `earlier` would have reached."""
 
-    def __init__(self, task: Task, plan: Plan, block_s: float, earlier: "Stream | None") -> None:
+    def __init__(
+        self, task: Task, plan: FrontEnd, block_s: float, earlier: "Stream | None"
+    ) -> None:
         self._task, self._plan = task, plan
         self._decimator = plan.decimator()
         self._adc_rate = plan.timing.adc_rate

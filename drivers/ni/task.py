@@ -16,7 +16,7 @@ from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from ...core.block import Array
 from .faults import DeviceError, explain, is_unreachable
-from .plan import Timing, predict_timing
+from .front_end import Timing, predict_timing
 from .settings import NiSettings
 
 log = logging.getLogger(__name__)

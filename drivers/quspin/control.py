@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from ...core.errors import ConfigError, OpmdError, listing, suggest
-from .order import Order, parse_order
 from .protocol import UNVERIFIED_GAIN
+from .request import SensorRequest, parse_request
 from .sensor import Sensor, import_serial
 from .settings import QuspinSettings
 from .station import Notice, Station
@@ -40,7 +40,7 @@ class SensorControl:
     def open(self) -> None:
         """Begin to listen. A port that fails is reported by `request`, and tried again."""
         for station in self._stations.values():
-            station.begin(Order(), self._settings)
+            station.begin(SensorRequest(), self._settings)
         if self._stations:
             self._thread.start()
 
@@ -58,7 +58,7 @@ class SensorControl:
 
     def request(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """Begin an action without waiting for it, and return the state of the chosen sensors."""
-        order = parse_order(fields)
+        order = parse_request(fields)
         with self._lock:
             stations = self._choose(order)
             if order.action != "status":
@@ -68,7 +68,7 @@ class SensorControl:
                     station.begin(order, self._settings.with_timeout(order.timeout_s))
             return {"sensors": [station.to_map() for station in stations]}
 
-    def _choose(self, order: Order) -> list[Station]:
+    def _choose(self, order: SensorRequest) -> list[Station]:
         known = self._stations
         if not known:
             raise ConfigError("No sensor has a serial port. Add them to quspin.ports.")

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from .order import Order
+from .request import SensorRequest
 from .sensor import Sensor, SensorError
 from .settings import QuspinSettings
 from .steps import Procedure
@@ -50,11 +50,11 @@ class Station:
         """Merely listening does not count: any order may replace that."""
         return self._job is not None and self._action != "status"
 
-    def gain_to_send(self, order: Order) -> str | None:
+    def gain_to_send(self, order: SensorRequest) -> str | None:
         """`prepare` sets the gain too, so that the sensor and the scale agree."""
         return {"gain": order.value, "prepare": self._gain}.get(order.action)
 
-    def begin(self, order: Order, settings: QuspinSettings) -> None:
+    def begin(self, order: SensorRequest, settings: QuspinSettings) -> None:
         self._job = self._perform(order, Procedure(self.sensor, settings))
         self._action, self._state, self._step, self._note = order.action, "busy", "status", ""
 
@@ -95,7 +95,7 @@ class Station:
             "readings": asdict(self.sensor.heard.readings),
         }
 
-    def _perform(self, order: Order, procedure: Procedure) -> Generator[str]:
+    def _perform(self, order: SensorRequest, procedure: Procedure) -> Generator[str]:
         yield from procedure.listen()
         if order.action == "status":
             return

@@ -52,7 +52,7 @@ class Sensors:
         corner_hz = np.clip(rng.normal(135, 12, count), 100, 170)
         skew_s = _CONVERSION_S * (-np.arange(1, count + 1) % _CARD_CHANNELS)
         self._filter = _sensor_filter(corner_hz, skew_s, rig.rate)
-        self.humming = int(rng.integers(rig.primaries))
+        self.intrinsic_row = int(rng.integers(rig.primaries))
         """The row with the intrinsic line."""
         self._hum = wandering_line(seeds.varying("hum"), rng.uniform(7.8, 8.2), 0.05, np.zeros(1))
         self._coupling = wander(seeds.varying("coupling"), count - rig.primaries, 0.003, 0.012)
@@ -61,7 +61,7 @@ class Sensors:
 
     def sense(self, times: Array, brain: Array, interference: Array) -> list[Array]:
         """Return both fields as the sensors pass them on, and the sensors' own noise."""
-        interference[:, self.humming] += 8e-12 * self._hum(times)[0]
+        interference[:, self.intrinsic_row] += 8e-12 * self._hum(times)[0]
         white = self._floor * self._white.standard_normal(brain.shape, dtype=np.float32)
         parts = np.hsplit(self._filter(np.hstack((brain, interference, white))), 3)
         if drift := self._settings.coupling_drift:

@@ -55,7 +55,7 @@ class Simulation:
         self.vacant_until = 0
         """Before this sample the helmet is empty: no brain, heart, eyes or stimuli."""
         self._sensors = Sensors(settings, rig, self.layout, seeds)
-        self.humming = self._sensors.humming
+        self.intrinsic_row = self._sensors.intrinsic_row
         """The row of the sensor with the intrinsic line near 8 Hz."""
         self._brain, self._body = Brain(settings, rig, seeds), Body(settings, rig, seeds)
         points, axes = rig.points, self._sensors.axes

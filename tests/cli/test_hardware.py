@@ -6,7 +6,7 @@ import pytest
 from opmd.cli.hardware import devices
 from opmd.core.errors import OpmdError
 from opmd.drivers import discovery
-from opmd.drivers.ni import NiSettings, plan_source
+from opmd.drivers.ni import NiSettings, predict_source
 from opmd.drivers.quspin import QuspinSettings
 from opmd.pipeline.config.schema import load_config
 from support.commands import opmd
@@ -40,7 +40,7 @@ def test_the_suggestion_has_two_inputs_for_each_port_found(monkeypatch):
     monkeypatch.setattr(discovery, "find_sensor_ports", lambda: ports)
     with NiServer() as server:
         sections = discovery.suggest_sections(server.address)
-    source = plan_source(NiSettings(**sections["ni"]), QuspinSettings(**sections["quspin"]))
+    source = predict_source(NiSettings(**sections["ni"]), QuspinSettings(**sections["quspin"]))
     assert source.layout.names == ("S1-Z", "S1-Y", "S2-Z", "S2-Y")
     assert sections["quspin"]["ports"] == {"S1": "COM3", "S2": "COM4"}
 

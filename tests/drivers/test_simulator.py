@@ -106,7 +106,7 @@ def test_the_room_is_hard_and_the_floor_is_that_of_real_sensors():
     assert 8.5e-15 < level.min() < level.max() < 19e-15
     assert (floor[:, hz == 2][:, 0] > 1.2 * level).all()
     hz, spectrum = amplitude_spectrum(parts.interference[:7], simulation.rate)
-    assert spectrum[:, hz == 8].argmax() == simulation.humming
+    assert spectrum[:, hz == 8].argmax() == simulation.intrinsic_row
 
 
 def test_an_empty_room_shares_its_patterns_but_not_its_samples():

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from opmd.core.errors import ConfigError
-from opmd.drivers.ni import plan_source
+from opmd.drivers.ni import predict_source
 from opmd.pipeline.config.schema import load_config
 
 FOLDER = Path(__file__).parents[2] / "systemd"
@@ -47,5 +47,5 @@ def test_the_user_is_created_with_access_to_serial_ports(tmp_path):
 
 def test_the_example_configuration_is_valid():
     config = load_config(FOLDER / "opmd.toml")
-    layout = plan_source(config.ni, config.quspin).layout
+    layout = predict_source(config.ni, config.quspin).layout
     assert layout.placed.sum() == 6 and layout.names[-1] == "TRIG"

@@ -2,7 +2,7 @@ import pytest
 from pydantic import ValidationError
 
 from opmd.core.errors import ConfigError
-from opmd.drivers.ni import NiSettings, describe_plan, plan_source
+from opmd.drivers.ni import NiSettings, describe_front_end, predict_source
 from opmd.drivers.quspin import QuspinSettings
 from support.ni_driver import single_ended
 
@@ -42,12 +42,12 @@ def test_what_cannot_work_is_refused_with_its_cause(settings, words):
 
 def test_the_rate_limit_holds_for_each_module_alone():
     channels = [entry for slot in (1, 2, 3) for entry in single_ended(32, f"cDAQ1Mod{slot}")]
-    assert len(plan_source(NiSettings(channels=channels), QuspinSettings()).layout) == 96
+    assert len(predict_source(NiSettings(channels=channels), QuspinSettings()).layout) == 96
 
 
 def test_the_limit_is_just_inside_the_lower_of_range_and_swing():
     channels = [on(0), on(1, range_v=10), on(2, range_v=1), on(3, gain="3x"), on(4, kind="aux")]
-    layout = plan_source(NiSettings(channels=channels), QuspinSettings()).layout
+    layout = predict_source(NiSettings(channels=channels), QuspinSettings()).layout
     for channel, rail_nt in zip(
         layout.channels, (5 / 2.7, 5 / 2.7, 1 / 2.7, 5 / 8.1), strict=False
     ):
@@ -60,20 +60,20 @@ def test_positions_come_from_a_layout_file(tmp_path):
     rows = ["name Px Py Pz Ox Oy Oz", "A-Z 0 0 100 0 0 1", "B-Z 90 0 30 1 0 0"]
     helmet.write_text("\n".join(rows).replace(" ", "\t"), encoding="utf-8")
     channels = [on(0, sensor="B", axis="z"), on(1, sensor="A", axis="Z")]
-    first = plan_source(NiSettings(channels=channels, layout=helmet), QuspinSettings())
+    first = predict_source(NiSettings(channels=channels, layout=helmet), QuspinSettings())
     assert first.layout.channels[0].position == pytest.approx((0.09, 0, 0.03))
     assert first.layout.channels[0].limit
 
 
 def test_a_port_for_a_sensor_that_is_not_wired_is_refused():
     with pytest.raises(ConfigError, match="Did you mean 'G2-A1'"):
-        plan_source(
+        predict_source(
             NiSettings(channels=[on(0, sensor="G2-A1")]), QuspinSettings(ports={"G2A1": "COM3"})
         )
 
 
 def test_a_sensor_scanned_right_after_a_trigger_draws_advice():
     channels = [on(0, name="A"), on(1, name="T", kind="trigger")]
-    assert "A is converted right after" in describe_plan(NiSettings(channels=channels))[-1]
+    assert "A is converted right after" in describe_front_end(NiSettings(channels=channels))[-1]
     parted = NiSettings(channels=[*channels, on(2, kind="ground")])
-    assert "right after" not in describe_plan(parted)[-1]
+    assert "right after" not in describe_front_end(parted)[-1]

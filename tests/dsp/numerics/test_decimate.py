@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from opmd.drivers.ni import NiSettings
-from opmd.drivers.ni.plan import Plan, predict_timing
+from opmd.drivers.ni.front_end import FrontEnd, predict_timing
 from support.ni_driver import single_ended
 
 
@@ -13,7 +13,7 @@ def front_end(inputs=32, rate=1000, trigger=False):
     if trigger:
         channels[-1]["kind"] = "trigger"
     settings = NiSettings(channels=channels, rate=rate)
-    return Plan(settings, predict_timing(settings))
+    return FrontEnd(settings, predict_timing(settings))
 
 
 def convert(plan, signal, seconds=0.1):

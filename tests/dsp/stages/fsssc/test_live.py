@@ -47,7 +47,7 @@ def test_with_no_calibration_it_learns_the_room_and_names_the_faulty_sensor():
     assert error < 1.5
     assert distortion < 0.35
     sensors = {part["sensor"] for part in live(scene) if part["source"] == "sensor"}
-    assert sensors == {scene.layout.names[scene.simulation.humming]}
+    assert sensors == {scene.layout.names[scene.simulation.intrinsic_row]}
 
 
 def test_a_named_band_needs_neither_geometry_nor_calibration():

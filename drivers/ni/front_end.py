@@ -47,7 +47,7 @@ def predict_timing(settings: NiSettings, adc_rate: float | None = None) -> Timin
     )
 
 
-class Plan:
+class FrontEnd:
     """Everything that follows from one timing."""
 
     def __init__(self, settings: NiSettings, timing: Timing) -> None:
@@ -122,7 +122,7 @@ class Plan:
         }
 
 
-def plan_source(settings: NiSettings, quspin: QuspinSettings) -> SourceInfo:
+def predict_source(settings: NiSettings, quspin: QuspinSettings) -> SourceInfo:
     """What the driver will deliver if the device behaves as documented. Touches no device."""
     if not settings.channels:
         raise ConfigError("The configuration has no [[ni.channels]]. `opmd init` writes them.")
@@ -130,12 +130,12 @@ def plan_source(settings: NiSettings, quspin: QuspinSettings) -> SourceInfo:
         if sensor not in settings.gains:
             advice = suggest(sensor, settings.gains) if settings.gains else "Name their sensors."
             raise ConfigError(f"quspin.ports has {sensor!r}, but no [[ni.channels]] does. {advice}")
-    return Plan(settings, predict_timing(settings)).source()
+    return FrontEnd(settings, predict_timing(settings)).source()
 
 
-def describe_plan(settings: NiSettings) -> list[str]:
+def describe_front_end(settings: NiSettings) -> list[str]:
     """The front end in a few lines, with advice on the wiring."""
-    plan = Plan(settings, predict_timing(settings))
+    plan = FrontEnd(settings, predict_timing(settings))
     lines = [
         f"NI: converts at {plan.timing.adc_rate:.7g} Hz, publishes at {plan.rate:.7g} Hz, "
         f"flat to {plan.pass_hz:.0f} Hz, delay {plan.decimator().delay_s * 1e3:.1f} ms"

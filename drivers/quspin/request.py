@@ -12,7 +12,7 @@ from .protocol import SET_AXIS, SET_GAIN
 _VALUES = {"gain": SET_GAIN, "axis": SET_AXIS}
 
 
-class Order(Settings):
+class SensorRequest(Settings):
     action: Literal["status", "start", "zero", "calibrate", "gain", "axis", "prepare"] = "status"
     value: str | None = None
     """The gain mode or the axis mode."""
@@ -24,9 +24,9 @@ class Order(Settings):
     """Allows a byte that no document confirms."""
 
 
-def parse_order(fields: Mapping[str, Any]) -> Order:
+def parse_request(fields: Mapping[str, Any]) -> SensorRequest:
     try:
-        order = Order.model_validate(fields)
+        order = SensorRequest.model_validate(fields)
     except ValidationError as error:
         problem = error.errors()[0]
         where = ".".join(map(str, problem["loc"]))
