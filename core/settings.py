@@ -1,6 +1,6 @@
 """The base of every section of the configuration."""
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError
 
 
 class Settings(BaseModel):
@@ -13,3 +13,15 @@ class Settings(BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+
+def explain(error: ValidationError) -> str:
+    """Put the first fault that pydantic found into words: the key, its value and the rule."""
+    fault = error.errors()[0]
+    key = ".".join(str(part)[:40] for part in fault["loc"])
+    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should")
+    if fault["type"].startswith("missing"):
+        return f"{key} is missing. Give it a value."
+    if not isinstance(fault["input"], dict):
+        key += f" = {fault['input']!r:.60}"
+    return f"{key}{': ' if key else ''}{reason}{'' if reason.endswith(('.', '?')) else '.'}"

@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field, ValidationError, validate_call
 
 from ...core.errors import OpmdError
+from ...core.settings import explain
 from ...core.wire import MAX_CHANNELS, Message
 from ..control import Control
 from .buffers import RunBuffers
@@ -60,8 +61,7 @@ class RpcHandlers:
         except OpmdError as error:
             return {"id": number, "error": str(error)}
         except ValidationError as error:
-            fault = error.errors()[0]
-            return {"id": number, "error": f"{fault['loc'][0]}: {fault['msg']}."}
+            return {"id": number, "error": explain(error)}
         except Exception:  # The page waits for every answer, so a fault must get one too.
             log.exception("The viewer could not answer %s.", request["op"])
             return {"id": number, "error": "The viewer failed at this. Its terminal says why."}

@@ -6,7 +6,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_valida
 
 from ...core import wire
 from ...core.errors import OpmdError, suggest
-from ...pipeline.config.parsing import explain
+from ...core.settings import explain
 
 LONGEST_CALIBRATION_S = 600.0
 MAX_EVENTS = 1000

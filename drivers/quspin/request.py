@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import PositiveFloat, ValidationError
 
 from ...core.errors import ConfigError
-from ...core.settings import Settings
+from ...core.settings import Settings, explain
 from .protocol import SET_AXIS, SET_GAIN
 
 _VALUES = {"gain": SET_GAIN, "axis": SET_AXIS}
@@ -28,11 +28,7 @@ def parse_request(fields: Mapping[str, Any]) -> SensorRequest:
     try:
         order = SensorRequest.model_validate(fields)
     except ValidationError as error:
-        problem = error.errors()[0]
-        where = ".".join(map(str, problem["loc"]))
-        raise ConfigError(
-            f"Wrong {where!r} in a request to the sensors: {problem['msg']}."
-        ) from None
+        raise ConfigError(f"Wrong request to the sensors: {explain(error)}") from None
     if known := _VALUES.get(order.action):
         value = (order.value or "").casefold()
         if order.action == "gain":

@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ...core.errors import OpmdError
 from ...core.layout import Vector
+from ...core.settings import explain
 from ..tables.text import read_json
 
 FORMAT_VERSION = 1
@@ -66,7 +67,4 @@ def read_sidecar(path: Path) -> Sidecar:
     try:
         return Sidecar.model_validate(content)
     except ValidationError as error:
-        problem = error.errors()[0]
-        raise OpmdError(
-            f"{path}: {problem['loc'][0]} is {str(problem['input'])[:40]!r}. {problem['msg']}."
-        ) from error
+        raise OpmdError(f"{path}: {explain(error)}") from error

@@ -10,6 +10,7 @@ from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 
 from ...core.errors import ConfigError, OpmdError, suggest
+from ...core.settings import explain
 from ...formats.tables.text import read_text
 
 Table = dict[str, Any]
@@ -107,18 +108,6 @@ def validate(table: Table, model: type[M]) -> M:
         return model.model_validate(table)
     except ValidationError as error:
         raise ConfigError(explain(error)) from error
-
-
-def explain(error: ValidationError) -> str:
-    """The first fault, as the key, its value and what it should be."""
-    fault = error.errors()[0]
-    key = ".".join(str(part)[:40] for part in fault["loc"])
-    reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should")
-    if fault["type"] == "missing":
-        return f"{key} is missing. Give it a value."
-    if not isinstance(fault["input"], dict):
-        key += f" = {fault['input']!r:.60}"
-    return f"{key}{': ' if key else ''}{reason}{'' if reason.endswith(('.', '?')) else '.'}"
 
 
 def alternatives(annotation: Any) -> Iterator[Any]:
