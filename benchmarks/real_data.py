@@ -32,7 +32,7 @@ def quspin_bench(folder: Path, config: Config) -> Iterator[Figure]:
     """One triaxial sensor, with no geometry and no references."""
 
     def read(name: str, unit: str) -> tuple[Layout, Array]:
-        options = ReadOptions.given(rate=_RATE, unit=unit)
+        options = ReadOptions.model_validate({"rate": _RATE, "unit": unit})
         with open_recording(folder / "quspin-bench" / f"{name}.csv", options) as recording:
             return recording.layout, recording.read(recording.first, recording.samples)
 

@@ -4,11 +4,11 @@ import json
 import logging
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from .options import ConfigFile, LayoutFile, Overwrite, Rate, References, Sets, Unit
+from .options import ConfigFile, Overwrite, Sets, with_read_flags
 
 if TYPE_CHECKING:
     from ..formats.recording import ReadOptions, Recording
@@ -16,20 +16,13 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Gain = Annotated[
-    float | None, Option("--volts-per-nt", help="The sensors' gain, for a field stored in volts.")
-]
 
-
+@with_read_flags
 def info(
     file: Annotated[Path, Argument(help="A recording, calibration, layout or motion track.")],
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     repair: Annotated[bool, Option("--repair", help="Cut off a torn last sample.")] = False,
-    rate: Rate = None,
-    unit: Unit = None,
-    layout: LayoutFile = None,
-    references: References = None,
-    volts_per_nt: Gain = None,
+    **read_flags: Any,
 ) -> None:
     """Describe a file. Verify a recording's length and checksum, and check that it is plausible."""
     from ..core.errors import OpmdError
@@ -37,12 +30,10 @@ def info(
     from ..formats.describe import describe
     from ..formats.describe_text import as_text
     from ..formats.fil.verify import repair as cut_torn_sample
-    from ..formats.recording import ReadOptions
+    from ..pipeline.config.parsing import read_options
     from .progress import progress_bar
 
-    options = ReadOptions.given(
-        rate=rate, unit=unit, layout=layout, references=references, volts_per_nt=volts_per_nt
-    )
+    options = read_options(None, **read_flags)
     if repair:
         torn = cut_torn_sample(file)
         log.info(f"Cut off a torn sample of {torn} bytes." if torn else "No sample is torn.")
@@ -53,6 +44,7 @@ def info(
         raise OpmdError(f"{file} is damaged. {' '.join(facts['problems'])} Copy it again.")
 
 
+@with_read_flags
 def export(
     recordings: Annotated[list[Path], Argument(help="One recording; for BIDS, any number.")],
     output: Annotated[
@@ -67,22 +59,20 @@ def export(
     ] = None,
     config: ConfigFile = None,
     sets: Sets = None,
-    rate: Rate = None,
-    unit: Unit = None,
-    layout: LayoutFile = None,
-    references: References = None,
     overwrite: Overwrite = False,
+    **read_flags: Any,
 ) -> None:
     """Convert recordings to FIF, FIL or BIDS, with geometry, bad channels and events."""
     from ..core.errors import ConfigError
     from ..formats.bids.dataset import Labels, open_dataset
     from ..formats.export import export_file
     from ..offline.forward import chain_projectors
-    from ..pipeline.config.schema import load_config, read_options
+    from ..pipeline.config.parsing import read_options
+    from ..pipeline.config.schema import load_config
     from .progress import progress_bar
 
     settings = load_config(config, sets=sets)
-    options = read_options(sets, rate=rate, unit=unit, layout=layout, references=references)
+    options = read_options(sets, **read_flags)
     labels = Labels(subject, session, task, run)
     if output.suffix and not output.is_dir():
         if len(recordings) > 1 or empty_room or labels != Labels():
@@ -99,16 +89,16 @@ def export(
     with ExitStack() as stack:
         dataset = stack.enter_context(open_dataset(output, overwrite))
         opened = [stack.enter_context(_open(path, options, settings)) for path in recordings]
-        room = empty_room and dataset.add_empty_room(
+        link = empty_room and dataset.add_empty_room(
             stack.enter_context(_open(empty_room, options, settings))
         )
         progress = stack.enter_context(progress_bar("Exporting"))
-        written = [dataset.add(r, labels, chain_projectors(r.path), room, progress) for r in opened]
+        written = [dataset.add(r, labels, chain_projectors(r.path), link, progress) for r in opened]
     print(*written, sep="\n")
 
 
 def _open(path: Path, options: "ReadOptions", config: "Config") -> "Recording":
-    """The recording, with the fiducials, the transform and the mains frequency configured."""
+    """Open a recording, with the fiducials, the transform and the mains frequency configured."""
     from ..dsp.plausibility import warn_if_implausible
     from ..formats.readers import open_recording
     from ..pipeline.config.schema import chain_spec_for

@@ -1,13 +1,14 @@
 """`opmd devices` and `opmd sensors`."""
 
+import inspect
 from collections.abc import Callable, Generator
 from contextlib import contextmanager
-from pathlib import Path
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 
-from .options import DEFAULT_ADDRESS, ConfigFile, DaemonAddress, Key
+from .options import ConfigFile, DaemonAddress, Key
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Names = Annotated[
@@ -52,8 +53,8 @@ sensors = typer.Typer(
 
 
 @contextmanager
-def _reach(
-    config: Path | None, ports: list[str], address: str, key: Path | None, timeout_s: float | None
+def _connect(
+    config: ConfigFile, ports: list[str], address: DaemonAddress, key: Key, timeout_s: Timeout
 ) -> Generator[Callable[[dict[str, Any]], dict[str, Any]]]:
     """Yield a function that sends one request, to the sensors' ports or else to the daemon."""
     if not config and not ports:
@@ -79,17 +80,7 @@ def _reach(
 
 
 def _add_action(action: str, summary: str, modes: str | None = None) -> None:
-    def command(
-        sensor: Names = None,
-        config: ConfigFile = None,
-        port: Ports = None,
-        timeout: Timeout = None,
-        unverified: Unverified = False,
-        as_json: AsJson = False,
-        address: DaemonAddress = DEFAULT_ADDRESS,
-        key: Key = None,
-    ) -> None:
-        with_mode("", sensor, config, port, timeout, unverified, as_json, address, key)
+    """Add a subcommand of `opmd sensors`. With `modes`, it takes one of them as its argument."""
 
     def with_mode(
         mode: Annotated[str, typer.Argument(metavar=modes)],
@@ -99,7 +90,7 @@ def _add_action(action: str, summary: str, modes: str | None = None) -> None:
         timeout: Timeout = None,
         unverified: Unverified = False,
         as_json: AsJson = False,
-        address: DaemonAddress = DEFAULT_ADDRESS,
+        address: DaemonAddress = None,
         key: Key = None,
     ) -> None:
         from ..drivers.quspin.request import parse_request
@@ -107,10 +98,14 @@ def _add_action(action: str, summary: str, modes: str | None = None) -> None:
 
         fields = {"action": action, "value": mode or None, "sensors": sensor or []}
         order = parse_request({**fields, "timeout_s": timeout, "unverified": unverified})
-        with _reach(config, port or [], address, key, timeout) as request:
+        with _connect(config, port or [], address, key, timeout) as request:
             follow_order(request, order, as_json)
 
-    sensors.command(action, help=summary)(with_mode if modes else command)
+    def without_mode(**options: Any) -> None:
+        with_mode("", **options)
+
+    vars(without_mode)["__signature__"] = inspect.signature(partial(with_mode, ""))
+    sensors.command(action, help=summary)(with_mode if modes else without_mode)
 
 
 _add_action("status", "Show each sensor's locks, temperature and coil fields.")

@@ -1,4 +1,4 @@
-"""What `opmd devices` and `opmd sensors` print."""
+"""The tables that `opmd devices` and `opmd sensors` print."""
 
 import json
 import logging
@@ -17,13 +17,13 @@ from ..drivers import discovery
 from ..drivers.ni import NiSettings
 from ..drivers.quspin.request import SensorRequest
 
-_log = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
 
 def show_devices(settings: NiSettings, as_json: bool) -> None:
-    """Each half is listed even if the other fails; only NI's failure fails the command."""
+    """List NI modules and QuSpin ports, each even if the other fails. Only NI's failure raises."""
     modules, ports, failure = [], [], None
     try:
         modules = discovery.find_ni_devices(settings)
@@ -32,7 +32,7 @@ def show_devices(settings: NiSettings, as_json: bool) -> None:
     try:
         ports = discovery.find_sensor_ports()
     except OpmdError as error:
-        _log.warning("%s", error)
+        log.warning("%s", error)
     if as_json:
         print(json.dumps({"ni": list(map(asdict, modules)), "quspin": list(map(asdict, ports))}))
     else:
@@ -51,7 +51,7 @@ def show_devices(settings: NiSettings, as_json: bool) -> None:
 
 
 def follow_order(request: Callable[[Row], Row], order: SensorRequest, as_json: bool) -> None:
-    """Give the order, show a live table until every sensor has finished, and print the result."""
+    """Send the request, show a live table until every sensor has finished, and print the result."""
     rows = request(order.model_dump())["sensors"]
     console = Console(stderr=True)
     steps: dict[str, str] = {}
@@ -64,7 +64,7 @@ def follow_order(request: Callable[[Row], Row], order: SensorRequest, as_json: b
                 for row in busy:
                     if row["step"] not in ("status", steps.get(row["name"])):
                         steps[row["name"]] = row["step"]
-                        _log.info("%s: waiting for %s", row["name"], row["step"])
+                        log.info("%s: waiting for %s", row["name"], row["step"])
             time.sleep(0.1)
             rows = request({"action": "status", "sensors": order.sensors})["sensors"]
     if as_json:
@@ -85,15 +85,17 @@ def follow_order(request: Callable[[Row], Row], order: SensorRequest, as_json: b
 
 def _sensor_table(rows: list[Row]) -> Table:
     def cells(row: Row) -> list[object]:
-        said = row["readings"]
+        readings = row["readings"]
         state = f"{row['action']} {row['state']}" if row["action"] != "status" else "ok"
         return [
             row["name"],
-            "locked" if said["laser_lock"] else {True: "on", False: "off"}.get(said["laser_on"]),
-            said["temperature_lock"],
-            said["temperature_error"] and f"{said['temperature_error']:+.3f}",
-            *(said[key] and round(said[key]) for key in ("bz_pt", "by_pt", "b0_pt")),
-            said["gain"],
+            "locked"
+            if readings["laser_lock"]
+            else {True: "on", False: "off"}.get(readings["laser_on"]),
+            readings["temperature_lock"],
+            readings["temperature_error"] and f"{readings['temperature_error']:+.3f}",
+            *(readings[key] and round(readings[key]) for key in ("bz_pt", "by_pt", "b0_pt")),
+            readings["gain"],
             row["step"] + "..." if row["step"] else state if row["responding"] else "no answer",
         ]
 

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import DEFAULT_ADDRESS, DaemonAddress, Key
+from .options import DaemonAddress, Key
 
 
 def lsl(
@@ -21,7 +21,7 @@ def lsl(
         list[str] | None,
         Option("--markers", metavar="NAME", help="Take markers in from this LSL stream."),
     ] = None,
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
 ) -> None:
     """Publish a stream and its events on Lab Streaming Layer, and take markers from it."""

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ..core.address import Address
-from .options import DEFAULT_ADDRESS, DaemonAddress, Key
+from .options import DaemonAddress, Key
 
 
 def keys(
@@ -35,7 +35,7 @@ def keys(
 
 
 def relay(
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
     listen: Annotated[
         str, Option("--listen", metavar="HOST:PORT", help="Where the relay's clients connect.")

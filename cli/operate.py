@@ -4,13 +4,13 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from .options import DEFAULT_ADDRESS, DaemonAddress, Key
+from .options import DaemonAddress, Key
 from .shortcut import print_status
 
 
 def status(
     as_json: Annotated[bool, Option("--json", help="Print the whole status as JSON.")] = False,
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
 ) -> None:
     """Show the daemon's health: lag, gaps, bad channels, and what is being removed."""
@@ -24,7 +24,7 @@ def mark(
         str | None,
         Option("--time", help="Place it at this time: Unix seconds or nanoseconds, or ISO 8601."),
     ] = None,
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
 ) -> None:
     """Put a marker in the running data, by default at the present sample."""
@@ -41,7 +41,7 @@ def channels(
     good: Annotated[
         list[str] | None, Option("--good", metavar="NAME", help="Lift that mark. Repeatable.")
     ] = None,
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
 ) -> None:
     """List the channels with their health, or mark and unmark some."""

@@ -1,14 +1,24 @@
 """Options that several commands share."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any, TypeVar
 
 from typer import Option
 
-DEFAULT_ADDRESS = "127.0.0.1:5570"
+from ..core.address import DEFAULT_ADDRESS
+
+F = TypeVar("F", bound=Callable[..., None])
 
 DaemonAddress = Annotated[
-    str, Option("--address", envvar="OPMD_ADDRESS", metavar="HOST:PORT", help="The daemon.")
+    str | None,
+    Option(
+        "--address",
+        envvar="OPMD_ADDRESS",
+        metavar="HOST:PORT",
+        help=f"The daemon's address; data takes the next port. [default: {DEFAULT_ADDRESS}]",
+    ),
 ]
 Key = Annotated[
     Path | None, Option("--key", envvar="OPMD_KEY", help="A client key made by `opmd keys`.")
@@ -26,13 +36,26 @@ CalibrationFile = Annotated[
     Path | None, Option("--calibration", help="A file made by `opmd calibrate`.")
 ]
 
-Rate = Annotated[float | None, Option("--rate", metavar="HZ", help="The recording's true rate.")]
-Unit = Annotated[
-    str | None, Option("--unit", metavar="T|nT|pT|fT|V", help="The unit of the recorded field.")
-]
-LayoutFile = Annotated[
-    Path | None, Option("--layout", help="Sensor positions: a table or a FIF file.")
-]
-References = Annotated[
-    str | None, Option("--references", metavar="A,B,C", help="Channels that are references.")
-]
+_READ_FLAGS: dict[str, Any] = {
+    "rate": Annotated[float | None, Option(metavar="HZ", help="The recording's true rate.")],
+    "unit": Annotated[str | None, Option(metavar="T|nT|pT|fT|V", help="The stored field's unit.")],
+    "volts_per_nt": Annotated[float | None, Option(help="The gain, for a field stored in volts.")],
+    "layout": Annotated[Path | None, Option(help="Sensor positions: a table or a FIF file.")],
+    "references": Annotated[str | None, Option(metavar="A,B,C", help="The reference channels.")],
+}
+
+
+def with_read_flags(command: F) -> F:
+    """Give a command an option for each field of `ReadOptions`, which it gets as `**read_flags`."""
+    *own, _ = inspect.signature(command).parameters.values()
+    flags = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+        for name, option in _READ_FLAGS.items()
+    ]
+    vars(command)["__signature__"] = inspect.Signature([*own, *flags])
+    return command
+
+
+def given_flags(flags: dict[str, Any]) -> str:
+    """The options that were given, as they are typed, for a message."""
+    return ", ".join(f"--{k.replace('_', '-')}" for k, value in flags.items() if value is not None)

@@ -1,11 +1,12 @@
 """`opmd record`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from .options import DEFAULT_ADDRESS, DaemonAddress, Key
+from .options import DaemonAddress, Key
 
 
 def record(
@@ -36,12 +37,10 @@ def record(
     name: Annotated[
         str | None, Option("--name", help="How the status lists it. [default: HOST:PID]")
     ] = None,
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
 ) -> None:
     """Record streams in the FIL layout, with their events, calibration and models."""
-    from contextlib import nullcontext
-
     from ..core.signals import stop_on_signals
 
     with stop_on_signals() as stop:

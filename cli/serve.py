@@ -1,13 +1,22 @@
 """`opmd serve`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import BadParameter, Option
 
-from .options import CalibrationFile, ConfigFile, LayoutFile, Rate, References, Sets, Stages, Unit
+from .options import (
+    CalibrationFile,
+    ConfigFile,
+    DaemonAddress,
+    Sets,
+    Stages,
+    given_flags,
+    with_read_flags,
+)
 
 
+@with_read_flags
 def serve(
     config: ConfigFile = None,
     simulate: Annotated[
@@ -19,14 +28,7 @@ def serve(
     calibration: CalibrationFile = None,
     stages: Stages = None,
     sets: Sets = None,
-    address: Annotated[
-        str | None,
-        Option(
-            envvar="OPMD_ADDRESS",
-            metavar="HOST:PORT",
-            help="Where to listen; data takes the next port. [default: 127.0.0.1:5570]",
-        ),
-    ] = None,
+    address: DaemonAddress = None,
     keys: Annotated[
         Path | None, Option(help="Admit only the clients of this folder from `opmd keys`.")
     ] = None,
@@ -34,10 +36,7 @@ def serve(
         bool, Option("--insecure", help="Listen beyond loopback without keys.")
     ] = False,
     metrics_port: Annotated[int | None, Option(help="Serve Prometheus metrics here.")] = None,
-    rate: Rate = None,
-    unit: Unit = None,
-    layout: LayoutFile = None,
-    references: References = None,
+    **read_flags: Any,
 ) -> None:
     """Acquire, clean and publish, until Ctrl-C."""
     if simulate is not None and replay is not None:
@@ -48,17 +47,17 @@ def serve(
     from ..pipeline.config.schema import load_config
 
     log_to_journal()
-    reading = {"rate": rate, "unit": unit, "layout": layout, "references": references}
+    playback = {"loop": loop or None, **read_flags}
     options = {
         "source": "simulate" if simulate is not None else replay and "replay",
         "address": address,
         "calibration": calibration,
         "simulate": {"rig": simulate},
-        "replay": {"path": replay, "loop": loop or None, **reading},
+        "replay": {"path": replay, **playback},
         "security": {"keys": keys, "insecure": insecure or None},
         "metrics": {"port": metrics_port},
     }
     settings = load_config(config, stages, sets, options)
-    if settings.source_name() != "replay" and (loop or any(reading.values())):
-        raise BadParameter("--loop, --rate, --unit, --layout and --references go with --replay.")
+    if settings.source_name() != "replay" and any(playback.values()):
+        raise BadParameter(f"{given_flags(playback)} can only be given with --replay.")
     run(settings)

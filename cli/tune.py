@@ -1,26 +1,23 @@
 """`opmd tune`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
 from .options import (
     CalibrationFile,
     ConfigFile,
+    DaemonAddress,
     Key,
-    LayoutFile,
     Overwrite,
-    Rate,
-    References,
     Sets,
     Stages,
-    Unit,
+    with_read_flags,
 )
 
-_Pair = str | None
 
-
+@with_read_flags
 def tune(
     recording: Annotated[
         Path | None, Argument(help="Raw evoked data. Without it, the daemon's recent trials.")
@@ -35,13 +32,13 @@ def tune(
         Option(metavar="A,B", help="Of ssp, s3p and fsssc. [default: the chain's, or all]"),
     ] = None,
     window: Annotated[
-        _Pair, Option(metavar="FROM,TO", help="The response, in seconds. [default: 0.05,0.2]")
+        str | None, Option(metavar="FROM,TO", help="The response, in seconds. [default: 0.05,0.2]")
     ] = None,
     band: Annotated[
-        _Pair, Option(metavar="LOW,HIGH", help="The response, in Hz. [default: 5,20]")
+        str | None, Option(metavar="LOW,HIGH", help="The response, in Hz. [default: 5,20]")
     ] = None,
     baseline: Annotated[
-        _Pair, Option(metavar="FROM,TO", help="No response, in seconds. [default: -0.15,0]")
+        str | None, Option(metavar="FROM,TO", help="No response, in seconds. [default: -0.15,0]")
     ] = None,
     weight: Annotated[
         float | None, Option(help="From 0, noise only, to 1, signal only. [default: 0.5]")
@@ -59,20 +56,16 @@ def tune(
     config: ConfigFile = None,
     stages: Stages = None,
     sets: Sets = None,
-    rate: Rate = None,
-    unit: Unit = None,
-    layout: LayoutFile = None,
-    references: References = None,
-    address: Annotated[
-        str | None, Option(envvar="OPMD_ADDRESS", metavar="HOST:PORT", help="The daemon.")
-    ] = None,
+    address: DaemonAddress = None,
     key: Key = None,
     overwrite: Overwrite = False,
+    **read_flags: Any,
 ) -> None:
     """Choose the rank of ssp and s3p, and fsssc.gamma, from an evoked response."""
     from ..formats.store.output import refuse_existing, staged
     from ..offline.tune import files, search
-    from ..pipeline.config.schema import chain_spec_for, load_config, read_options
+    from ..pipeline.config.parsing import read_options
+    from ..pipeline.config.schema import chain_spec_for, load_config
     from .progress import progress_bar
 
     if output.suffix != ".toml":
@@ -81,31 +74,29 @@ def tune(
         raise BadParameter("It must be above 0.", param_hint="--seconds")
     plot = output.with_suffix(".png")
     refuse_existing(plot, overwrite)
-    chain = load_config(config, stages, sets, {"calibration": calibration})
-    settings = files.settings_from(
+    settings = load_config(config, stages, sets, {"calibration": calibration})
+    scoring = files.settings_from(
         window_s=window,
         band_hz=band,
         baseline_s=baseline,
         weight=weight,
         standard_errors=standard_errors,
     )
-    options = read_options(sets, rate=rate, unit=unit, layout=layout, references=references)
-    methods = search.methods_of(method, chain.stages)
+    options = read_options(sets, **read_flags)
+    methods = search.methods_of(method, settings.stages)
     with staged(output, overwrite) as draft, progress_bar("Tuning") as progress:
         if recording:
-            channels, hz, raw, in_force = (
-                *files.read_evoked(recording, chain, options, seconds),
-                None,
-            )
+            layout, rate, raw = files.read_evoked(recording, settings, options, seconds)
+            in_force = None
         else:
             from ..clients.recent import recent_raw
 
-            channels, hz, raw, in_force = recent_raw(address or chain.address, key, seconds)
-        spec = chain_spec_for(chain, channels, hz)
-        trials = search.find_trials(spec, raw, settings, trigger, code or ())
-        room = files.calibration_for(empty, chain, options, methods, max_rank, in_force)
-        results = search.tune(spec, room, trials, settings, methods, max_rank, progress)
-        files.write_choice(draft, chain, results)
+            layout, rate, raw, in_force = recent_raw(address or settings.address, key, seconds)
+        spec = chain_spec_for(settings, layout, rate)
+        trials = search.find_trials(spec, raw, scoring, trigger, code or ())
+        fitted = files.calibration_for(empty, settings, options, methods, max_rank, in_force)
+        results = search.tune(spec, fitted, trials, scoring, methods, max_rank, progress)
+        files.write_choice(draft, settings, results)
         files.plot_curves(draft.with_suffix(".png"), results)
     for result in results:
         print(*result.lines(), sep="\n", end="\n\n")

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from .options import DEFAULT_ADDRESS, DaemonAddress, Key
+from .options import DaemonAddress, Key
 
 
 def view(
@@ -33,7 +33,7 @@ def view(
             help="The secret that browsers must give. [default: a random one, off loopback]",
         ),
     ] = None,
-    address: DaemonAddress = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
     key: Key = None,
 ) -> None:
     """Watch and operate the daemon from a browser."""

@@ -4,10 +4,13 @@ import ipaddress
 import re
 import socket
 from dataclasses import dataclass
-
-import zmq
+from typing import TYPE_CHECKING
 
 from .errors import ConfigError, OpmdError
+
+if TYPE_CHECKING:
+    # Every command imports this module, and most of them open no socket.
+    import zmq
 
 DEFAULT_ADDRESS = "127.0.0.1:5570"
 
@@ -51,7 +54,9 @@ class Address:
         """The address of the data socket that goes with this control socket."""
         return Address(self.host, self.port + 1)
 
-    def connect(self, client: zmq.Socket) -> None:
+    def connect(self, client: "zmq.Socket") -> None:
+        import zmq
+
         # An address that means "every interface" to a server means "this machine" to a client.
         host = {"*": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}.get(self.host, self.host)
         client.ipv6 = self.is_ipv6
@@ -60,7 +65,9 @@ class Address:
         except zmq.ZMQError as error:
             raise ConfigError(f"Cannot connect to {self}: {error.strerror}. Check it.") from error
 
-    def bind(self, server: zmq.Socket) -> None:
+    def bind(self, server: "zmq.Socket") -> None:
+        import zmq
+
         server.ipv6 = self.is_ipv6
         try:
             server.bind(f"tcp://{Address(self._interface(), self.port)}")

@@ -1,10 +1,24 @@
-"""The base of every section of the configuration."""
+"""The base of every section of the configuration, and the wording of its validation errors."""
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from abc import ABC, abstractmethod
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+
+class UserInput(ABC):
+    """Settings as a user wrote them, which are read leniently. A program's values are not."""
+
+    @abstractmethod
+    def normalize(self, model: type[BaseModel]) -> dict[str, Any]:
+        """Return the values by the model's field names. A nested table stays a `UserInput`."""
 
 
 class Settings(BaseModel):
-    """Frozen and strict about keys. A field's docstring is its line in the reference page."""
+    """A frozen table of settings, with no unknown keys.
+
+    A field's docstring is its line in the reference page.
+    """
 
     model_config = ConfigDict(
         frozen=True,
@@ -14,6 +28,11 @@ class Settings(BaseModel):
         defer_build=True,
     )
 
+    @model_validator(mode="before")
+    @classmethod
+    def _normalize(cls, given: Any) -> Any:
+        return given.normalize(cls) if isinstance(given, UserInput) else given
+
 
 def explain(error: ValidationError) -> str:
     """Put the first fault that pydantic found into words: the key, its value and the rule."""
@@ -22,6 +41,6 @@ def explain(error: ValidationError) -> str:
     reason = fault["msg"].removeprefix("Value error, ").replace("Input should", "It should")
     if fault["type"].startswith("missing"):
         return f"{key} is missing. Give it a value."
-    if not isinstance(fault["input"], dict):
+    if not isinstance(fault["input"], dict | UserInput):
         key += f" = {fault['input']!r:.60}"
     return f"{key}{': ' if key else ''}{reason}{'' if reason.endswith(('.', '?')) else '.'}"

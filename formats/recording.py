@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PositiveFloat, ValidationError, field_validator
+from pydantic import Field, PositiveFloat, field_validator
 
 from ..core.block import Array, Block
-from ..core.errors import ConfigError, OpmdError
+from ..core.errors import OpmdError
 from ..core.events import Event
 from ..core.layout import Layout
 from ..core.settings import Settings
@@ -43,16 +43,6 @@ class ReadOptions(Settings):
         if isinstance(names, str):
             return tuple(name.strip() for name in names.split(",") if name.strip())
         return names
-
-    @classmethod
-    def given(cls, **options: Any) -> Self:
-        """From the command line: None is not given, and a wrong value is wrong usage."""
-        try:
-            return cls(**{name: value for name, value in options.items() if value is not None})
-        except ValidationError as error:
-            problem = error.errors()[0]
-            option = str(problem["loc"][0]).replace("_", "-")
-            raise ConfigError(f"--{option} {problem['input']}: {problem['msg']}.") from error
 
 
 @dataclass(eq=False)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ..options import DEFAULT_ADDRESS
+from ..options import DaemonAddress
 
 
 def demo(
@@ -17,14 +17,12 @@ def demo(
         Path, Option("--output", "-o", metavar="DIR", help="The folder of runs.")
     ] = Path("opmd-demo"),
     rig: Annotated[str, Option(help="paper, card32, wholehead, dual:N or triaxial:N.")] = "card32",
-    address: Annotated[
-        str,
-        Option(
-            envvar="OPMD_ADDRESS", metavar="HOST:PORT", help="Where to serve, if that port is free."
-        ),
-    ] = DEFAULT_ADDRESS,
+    address: DaemonAddress = None,
 ) -> None:
-    """The whole job on the simulator: empty room, daemon, viewer, recording and scores."""
+    """The whole job on the simulator: empty room, daemon, viewer, recording and scores.
+
+    If the port of --address is in use, the daemon takes a free one.
+    """
     from ...core.signals import stop_on_signals
     from ..progress import progress_bar
     from .scores import score_demo

@@ -8,11 +8,11 @@ from pathlib import Path
 
 from ...core.errors import OpmdError
 
-_PATIENCE_S = 20.0
+_KILL_AFTER_S = 20.0
 
 
-class Command:
-    """Its output goes to files in `scratch`, so that it never blocks on a pipe."""
+class ChildCommand:
+    """A running `opmd` command. Its output goes to files, so that it never blocks on a pipe."""
 
     def __init__(self, scratch: Path, name: str, *arguments: object) -> None:
         self._name, self._out, self._err = name, scratch / f"{name}.out", scratch / f"{name}.err"
@@ -32,7 +32,7 @@ class Command:
     def log(self) -> str:
         return self._err.read_text(encoding="utf-8", errors="replace")
 
-    def comes_to_say(self, start: str, stop: threading.Event) -> bool:
+    def wait_for_line(self, start: str, stop: threading.Event) -> bool:
         """Wait for a line that begins so. False if the process ends, or `stop` is set, before."""
         while self.running and not stop.wait(0.05):
             if f"\n{start}" in f"\n{self.output()}\n{self.log()}":
@@ -46,8 +46,10 @@ class Command:
             raise OpmdError(f"`opmd {self._name}` ended with status {status}. {last}")
 
     def close(self, grace_s: float = 0.0) -> None:
-        for wait_s, end in ((grace_s, self._process.terminate), (_PATIENCE_S, self._process.kill)):
+        """Let it end by itself for `grace_s`, then terminate it, and at last kill it."""
+        process = self._process
+        for wait_s, end in ((grace_s, process.terminate), (_KILL_AFTER_S, process.kill)):
             with suppress(subprocess.TimeoutExpired):
-                self._process.wait(wait_s)
+                process.wait(wait_s)
             end()
-        self._process.wait()
+        process.wait()

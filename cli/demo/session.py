@@ -1,4 +1,4 @@
-"""The whole job on the simulator, through the commands that a lab would run."""
+"""The demo's session on the simulator, through the commands that a lab would run."""
 
 import logging
 import socket
@@ -18,15 +18,18 @@ from ...dsp.chain.calibration import fit_calibration
 from ...formats.store.calibration import save_calibration
 from ...formats.store.run_paths import RunPaths
 from ...pipeline.config.schema import chain_spec_for, load_config
-from .child import Command
+from .child import ChildCommand
 
 log = logging.getLogger(__name__)
 
-_EMPTY_S, _SHORTEST_S, _LONGEST_S = 60.0, 1.0, 3600.0
+_EMPTY_ROOM_S = 60.0
+_MIN_S, _MAX_S = 1.0, 3600.0
 
 
 @dataclass(frozen=True)
 class Demo:
+    """The outcome of a demo: the scene, its calibration and the recorded run."""
+
     settings: SimulatorSettings
     calibration: Calibration
     run: RunPaths
@@ -36,36 +39,36 @@ def run_demo(
     rig: str,
     seconds: float,
     folder: Path,
-    address: str,
+    address: str | None,
     browser: bool,
     stop: threading.Event,
     progress: Callable[[float], None] = lambda _: None,
 ) -> Demo:
     """Calibrate, then serve, view and record for `seconds` or until `stop` is set."""
-    if not _SHORTEST_S <= seconds <= _LONGEST_S:
-        raise ConfigError(f"--seconds must be between {_SHORTEST_S:g} and {_LONGEST_S:g}.")
+    if not _MIN_S <= seconds <= _MAX_S:
+        raise ConfigError(f"--seconds must be between {_MIN_S:g} and {_MAX_S:g}.")
     config = load_config(options={"simulate": {"rig": rig}, "address": address})
     if not (wanted := Address.parse(config.address)).is_loopback:
         raise ConfigError(f"The demo serves this machine only. Give --address {DEFAULT_ADDRESS}.")
     folder.mkdir(parents=True, exist_ok=True)
-    log.info("Learning %g s of the empty room around the simulated rig %s.", _EMPTY_S, rig)
-    room = Simulation(config.simulate.empty_room())
-    spec = chain_spec_for(config, room.layout, room.rate)
-    calibration = fit_calibration(spec, room.next(round(_EMPTY_S * room.rate)).data)
+    log.info("Fitting %g s of the empty room around the simulated rig %s.", _EMPTY_ROOM_S, rig)
+    empty_room = Simulation(config.simulate.empty_room())
+    spec = chain_spec_for(config, empty_room.layout, empty_room.rate)
+    calibration = fit_calibration(spec, empty_room.next(round(_EMPTY_ROOM_S * spec.rate)).data)
 
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opmd-")))
         save_calibration(scratch / "room.npz", calibration)
 
-        def start(name: str, *arguments: object) -> Command:
-            command = Command(scratch, name, *arguments, "--address", at)
+        def start(name: str, *arguments: object) -> ChildCommand:
+            command = ChildCommand(scratch, name, *arguments, "--address", at)
             return stack.enter_context(closing(command))
 
         # Another program, such as a second demo, can take the port before the daemon binds it.
         for retries in (2, 1, 0):
             at = _free_address(wanted)
             daemon = start("serve", "--simulate", rig, "--calibration", scratch / "room.npz")
-            if daemon.comes_to_say("Serving", stop) or stop.is_set():
+            if daemon.wait_for_line("Serving", stop) or stop.is_set():
                 break
             if not retries:
                 daemon.check()
@@ -73,7 +76,7 @@ def run_demo(
         began = time.monotonic()
         recorder = start("record", "-o", folder, "--seconds", seconds, "--from-start")
         viewer = start("view", "-o", folder, *([] if browser else ["--no-browser"]))
-        if viewer.comes_to_say("http", stop):
+        if viewer.wait_for_line("http", stop):
             log.info("The viewer is at %s", viewer.output().strip())
         viewer.check()
         while recorder.running and not stop.wait(0.1):

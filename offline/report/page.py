@@ -14,7 +14,7 @@ from ...formats.recording import ReadOptions
 from ...formats.store.calibration import load_calibration
 from ...formats.store.output import refuse_existing, staged
 from ...formats.store.run_paths import RunPaths
-from ...pipeline.config.schema import load_config
+from ...pipeline.config.schema import Config
 from .calibration_drift import Comparison, compare
 from .data import ReportData, gather
 from .findings import changes_since, in_brief, needing_attention
@@ -32,12 +32,14 @@ def write_report(
     cleaned: Path | None = None,
     calibration: Path | None = None,
     options: ReadOptions | None = None,
+    config: Config | None = None,
     overwrite: bool = False,
     progress: Callable[[float], None] = lambda _: None,
 ) -> list[str]:
     """Write the page, and return its opening sentences. `options` apply to `recording` alone.
 
     The raw stream of a recorded run is paired with its clean one unless `cleaned` is given.
+    `config` sets how a file is inspected for the bad channels and triggers that it does not list.
     """
     from mne import Report, use_log_level
 
@@ -54,7 +56,7 @@ def write_report(
         stack.enter_context(np.errstate(divide="ignore", invalid="ignore"))
         raw = stack.enter_context(open_recording(recording, options))
         other = stack.enter_context(open_recording(cleaned)) if cleaned else None
-        report = gather(raw, other, load_config(), lambda done: progress(0.3 * done))
+        report = gather(raw, other, config or Config(), lambda done: progress(0.3 * done))
         comparison = compare(report, earlier) if earlier else None
         summary = summarize_spectra(report, lambda done: progress(0.3 + 0.4 * done))
         changes = changes_since(comparison) if comparison else []

@@ -16,7 +16,7 @@ from ...dsp.plausibility import warn_if_implausible
 from ...dsp.tuning import TuneSettings
 from ...formats.readers import open_recording
 from ...formats.recording import ReadOptions
-from ...pipeline.config.parsing import merge, tidy, validate
+from ...pipeline.config.parsing import from_options, parse, validate
 from ...pipeline.config.schema import Config
 from ..calibration import calibrate_file
 from ..reading import InspectedRecording
@@ -27,8 +27,7 @@ log = logging.getLogger(__name__)
 
 def settings_from(**given: str | float | None) -> TuneSettings:
     """From options as they were typed, with a pair as "a,b"."""
-    table = {key: value for key, value in given.items() if value is not None}
-    return validate(tidy(table, TuneSettings, None), TuneSettings)
+    return parse(TuneSettings, from_options(given))
 
 
 def read_evoked(
@@ -68,7 +67,8 @@ def calibration_for(
         # On a large array a method is learnt only if the chain names it.
         named = config.stages or (("filter", *methods) if len(methods) == 1 else None)
         stages = named and tuple(dict.fromkeys((*named, *methods)))
-        deep = merge(config.model_dump(exclude_unset=True), {"s3p": {"rank": max_rank or 1}})
+        deep = config.model_dump(exclude_unset=True)
+        deep.setdefault("s3p", {})["rank"] = max_rank or 1
         return calibrate_file(empty, validate(deep | {"stages": stages}, Config), options)
     if found := config.load_calibration() or in_force:
         return found
@@ -78,8 +78,9 @@ def calibration_for(
 def write_choice(path: Path, config: Config, tunings: Sequence[Tuning]) -> None:
     """The configuration as it was given, with the chosen values."""
     given = config.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-    chosen = {tuning.method: {tuning.setting: tuning.choice} for tuning in tunings}
-    path.write_text(tomli_w.dumps(merge(given, chosen)), encoding="utf-8")
+    for tuning in tunings:
+        given.setdefault(tuning.method, {})[tuning.setting] = tuning.choice
+    path.write_text(tomli_w.dumps(given), encoding="utf-8")
 
 
 def plot_curves(path: Path, tunings: Sequence[Tuning]) -> None:

@@ -1,6 +1,5 @@
-"""The configuration: one model, from a TOML file and the command line."""
+"""The configuration's schema: one model, filled from a TOML file and the command line."""
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -24,11 +23,10 @@ from ...dsp.geometry.head import Head
 from ...dsp.health import HealthSettings
 from ...dsp.stages.registry import DEFAULT_CHAIN, STAGES
 from ...dsp.triggers import TriggerSettings
-from ...formats.recording import ReadOptions
 from ...formats.store.calibration import load_calibration
 from ...formats.store.run_paths import RunPaths
 from ..pose import PoseSettings
-from .parsing import Table, merge, read_assignment, read_toml, tidy, validate
+from .parsing import Layer, Table, from_options, parse, read_assignment, read_toml
 from .sections import HeadSettings, HistorySettings, MetricsSettings, SecuritySettings
 
 SourceName = Literal["ni", "simulate", "replay"]
@@ -90,7 +88,7 @@ class _Sections(Settings):
         return any(issubclass(STAGES[name], Adaptive) for name in self.chain)
 
     def chain_settings(self) -> Table:
-        """What was said about the stages, as plain values."""
+        """The chain and the stage settings that the user gave, as plain values."""
         return self.model_dump(mode="json", include={"stages", *STAGES}, exclude_unset=True)
 
     def source_name(self) -> SourceName | None:
@@ -109,13 +107,14 @@ class _Sections(Settings):
         return self.source or next(iter(found), None)
 
     def load_calibration(self) -> Calibration | None:
+        """Read the configured calibration. A file that cannot be read is a `ConfigError`."""
         try:
             return load_calibration(self.calibration) if self.calibration else None
         except OpmdError as error:
             raise ConfigError(str(error)) from error
 
     def to_toml(self) -> str:
-        """With the defaults of the stages in use, so that it means the same in a later release."""
+        """TOML with the defaults of the stages in use, so that a later release reads the same."""
         whole = self.model_dump(mode="json", exclude_none=True, include={*self.chain, "health"})
         chosen = self.model_dump(mode="json", exclude_none=True, exclude_unset=True)
         return tomli_w.dumps(chosen | whole)
@@ -124,6 +123,7 @@ class _Sections(Settings):
 if TYPE_CHECKING:
     Config = _Sections
 else:
+    # Each registered stage adds a section.
     Config = create_model(
         "Config",
         __base__=_Sections,
@@ -143,43 +143,17 @@ def load_config(
     options: Mapping[str, Any] | None = None,
     run: RunPaths | None = None,
 ) -> Config:
-    """The file, then each `section.key=value` of `sets`, then `stages` and nested `options`.
+    """Load the file, then each `section.key=value` of `sets`, then `stages` and nested `options`.
 
     A relative path in the file starts from the file's folder. An option that is None is not given.
     A recorded `run` supplies the file if there is none, and the calibration at its start.
     """
-    table: Table = {}
     path = path or (run and run.config)
-    if path is not None:
-        written = read_toml(path)
-        try:
-            table = tidy(written, Config, path.parent)
-        except ConfigError as error:
-            raise ConfigError(f"{path}: {error}") from error
+    layers = [read_toml(path)] if path else []
     if run is not None:
-        table["calibration"] = run.calibration if run.calibration.exists() else None
-    layers = [*map(read_assignment, sets or ()), _given({"stages": stages, **(options or {})})]
-    for layer in layers:
-        table = merge(table, tidy(layer, Config, Path()))
-    return validate(table, Config)
-
-
-def read_options(sets: Iterable[str] | None, **flags: Any) -> ReadOptions:
-    """How to read a file that the command line names.
-
-    The [replay] section of a configuration file is left out: it describes another recording.
-    """
-    try:
-        return load_config(sets=sets, options={"replay": flags}).replay.read_options()
-    except ConfigError as error:
-        raise ConfigError(
-            re.sub(rf"^replay\.({'|'.join(flags)}) =", r"--\1", str(error))
-        ) from error
-
-
-def _given(options: Mapping[str, Any]) -> Table:
-    nested = {k: (_given(v) or None) if isinstance(v, dict) else v for k, v in options.items()}
-    return {k: str(v) if isinstance(v, Path) else v for k, v in nested.items() if v is not None}
+        layers.append(Layer({"calibration": run.calibration if run.calibration.exists() else None}))
+    layers += map(read_assignment, sets or ())
+    return parse(Config, *layers, from_options({"stages": stages, **(options or {})}))
 
 
 def chain_spec_for(config: Config, layout: Layout, rate: float) -> ChainSpec:
@@ -196,18 +170,18 @@ def chain_spec_for(config: Config, layout: Layout, rate: float) -> ChainSpec:
 
 
 def with_stage_settings(spec: ChainSpec, config: Config, table: Table) -> ChainSpec:
-    """The recipe with a client's choice of `stages` and their settings, which may name no path."""
+    """The chain with a client's choice of `stages` and their settings, which may name no path."""
     for key in table:
         if key not in ("stages", *STAGES):
             raise ConfigError(f"There is no stage {key[:40]!r}. {suggest(key[:40], STAGES)}")
-    asked = tidy(table, Config, folder=None)
-    chosen = validate(merge(config.chain_settings(), asked), Config)
-    # The stages that run now must be learnt too, whichever the client names.
+    chosen = parse(Config, Layer(config.chain_settings()), Layer(table, folder=None))
+    # The stages that run now must be calibrated too, whichever the client names.
     names = chosen.stages and tuple(dict.fromkeys((*(config.stages or ()), *chosen.stages)))
     return replace(spec, stages=names, settings={name: getattr(chosen, name) for name in STAGES})
 
 
 def _with_head_frame(layout: Layout, head: HeadSettings) -> Layout:
+    """Add the configured fiducials and device-to-head transform to a layout."""
     transform = head.device_to_head
     if head.nasion_m and head.lpa_m and head.rpa_m:
         fiducials = {"nasion": head.nasion_m, "lpa": head.lpa_m, "rpa": head.rpa_m}

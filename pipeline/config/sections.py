@@ -38,9 +38,10 @@ class HeadSettings(Settings):
     @classmethod
     def _rigid(cls, rows: tuple[_Row, ...] | None) -> tuple[_Row, ...] | None:
         if rows is not None:
-            turn = np.array(rows)[:3, :3]
-            rotates = np.allclose(turn @ turn.T, np.eye(3), atol=5e-3) and np.linalg.det(turn) > 0
-            if not rotates or rows[3] != (0, 0, 0, 1):
+            rotation = np.array(rows)[:3, :3]
+            # The tolerance admits entries that were rounded to three decimals.
+            orthogonal = np.allclose(rotation @ rotation.T, np.eye(3), atol=5e-3)
+            if not orthogonal or np.linalg.det(rotation) <= 0 or rows[3] != (0, 0, 0, 1):
                 raise ValueError(
                     "This is not a rotation and a shift. Give four rows, with the shift in the "
                     "last column and [0, 0, 0, 1] as the last row."
@@ -56,6 +57,7 @@ class HeadSettings(Settings):
             nasion, lpa, rpa = np.array(points)
             width = np.linalg.norm(rpa - lpa)
             area = np.linalg.norm(np.cross(rpa - lpa, nasion - lpa))
+            # Loose bounds in metres, on the ears' distance and the nasion's from their axis.
             if not (0.04 < width < 0.3 and 0.02 < area / width < 0.3):
                 raise ValueError(
                     f"The fiducials fit no head: the ears are {width:.3g} m apart. Give them in "

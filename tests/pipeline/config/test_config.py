@@ -1,4 +1,5 @@
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -8,8 +9,10 @@ import pytest
 from opmd.core.errors import ConfigError
 from opmd.daemon.check import check_config
 from opmd.drivers.simulator import Simulation
+from opmd.formats.recording import ReadOptions
+from opmd.pipeline.config.parsing import read_options
 from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
-from opmd.pipeline.config.template import reference, template
+from opmd.pipeline.config.template import template
 
 PLAIN = """\
 stages = ["filter", "hfc"]
@@ -64,6 +67,11 @@ def test_a_file_means_the_same_however_it_was_saved(loaded, saved, tmp_path):
         ("[filter]\nlowpass_hz = true", "is a number"),
         ("[filter]\nlowpass_hz = 1,5", "line 2.*decimal point"),
         ("Our lab\nblock_s = 0.01", "line 1.*comment"),
+        ("source = simulate", "line 1.*text in quotes"),
+        ("[replay]\nloop = True", "line 2.*lower case"),
+        ("[filter]\nlowpass_hz = 1\nLowpass_Hz = 2", "opmd.toml: filter.lowpass_hz is given twice"),
+        ("calibration = 3", "is a path"),
+        ("[head]\norigin_m = [0, 0]", "has 2 values. Give 3"),
         ("calibration = “a.npz”", "curly"),
         ('calibration = "C:\\temp\\new.npz"', "single quotes"),
         ("filter = 3", "is a section"),
@@ -83,6 +91,24 @@ def test_the_command_line_overrides_the_file(loaded):
     assert (config.stages, config.calibration, config.simulate.rig) == ((), None, "paper")
     assert (config.filter.notch_hz, config.filter.lowpass_hz) == ((50, 100), 90.5)
     assert (config.hfc.order, config.simulate.lines[0].hz) == (2, 17)
+
+
+def test_layers_merge_by_key_and_each_has_its_own_folder(loaded, tmp_path):
+    text = "[Replay]\nlayout = 'a.tsv'\nrate = -1\n[quspin.ports]\nS1 = 'COM1'\ns1 = 'COM2'"
+    config = loaded(text, sets=["replay.RATE=500", "replay.path=b.fif", "quspin.ports.S2=COM3"])
+    assert (config.replay.layout, config.replay.path) == (tmp_path / "a.tsv", Path.cwd() / "b.fif")
+    assert config.replay.rate == 500
+    assert config.quspin.ports == {"S1": "COM1", "s1": "COM2", "S2": "COM3"}
+
+
+def test_read_options_take_flags_over_set_and_leave_other_sections_alone():
+    sets = ["Replay.unit=v", "replay.rate=1", "replay.loop=true", "head.nasion_m=0,0.1,0"]
+    options = read_options(sets, rate=500.0, unit=None, references="A, B")
+    assert options == ReadOptions(rate=500, unit="V", references=("A", "B"))
+    with pytest.raises(ConfigError, match=r"^--volts-per-nt 0.0: It should be greater"):
+        read_options(None, volts_per_nt=0.0)
+    with pytest.raises(ConfigError, match=r"^replay.rate = '0'"):
+        read_options(["replay.rate=0"], rate=None)
 
 
 def test_the_stored_form_reads_back_the_same(loaded):
@@ -106,8 +132,10 @@ def test_the_template_holds_the_hardware_that_was_found(loaded):
 
 
 def test_the_reference_page_is_current():
-    page = (Path(__file__).parents[3] / "docs" / "configuration.md").read_text(encoding="utf-8")
-    assert page.endswith(reference()), "Run: python -m opmd.daemon.reference docs/configuration.md"
+    docs = Path(__file__).parents[3] / "docs"
+    reference = runpy.run_path(str(docs / "make_reference.py"))["reference"]
+    page = (docs / "configuration.md").read_text(encoding="utf-8")
+    assert page.endswith(reference()), "Run: python docs/make_reference.py"
 
 
 def test_fiducials_give_the_transform_to_the_head():
