@@ -5,30 +5,25 @@ from typing import Annotated
 
 import typer
 
-# Command: the module that holds a function, or a Typer group, of that name.
-COMMANDS = {
-    "demo": "demo",
-    "init": "setup",
-    "check": "setup",
-    "devices": "hardware",
-    "sensors": "hardware",
-    "serve": "serve",
-    "calibrate": "calibrate",
-    "record": "record",
-    "view": "view",
-    "status": "operate",
-    "mark": "operate",
-    "channels": "operate",
-    "clean": "clean",
-    "info": "files",
-    "export": "files",
-    "report": "report",
-    "tune": "tune",
-    "simulate": "simulate",
-    "keys": "network",
-    "relay": "network",
-    "lsl": "lsl",
+# By module, in the order of the help: its commands, each a function or a Typer group of that name.
+_MODULES = {
+    "demo": ["demo"],
+    "setup": ["init", "check"],
+    "hardware": ["devices", "sensors"],
+    "serve": ["serve"],
+    "calibrate": ["calibrate"],
+    "record": ["record"],
+    "view": ["view"],
+    "operate": ["status", "mark", "channels"],
+    "clean": ["clean"],
+    "files": ["info", "export"],
+    "report": ["report"],
+    "tune": ["tune"],
+    "simulate": ["simulate"],
+    "network": ["keys", "relay"],
+    "lsl": ["lsl"],
 }
+COMMANDS = {command: module for module, commands in _MODULES.items() for command in commands}
 
 
 def _show_version(asked: bool) -> None:
@@ -48,6 +43,7 @@ def _root(
 
 
 def application(arguments: list[str]) -> typer.Typer:
+    """The parser for these arguments: of their command alone, or else of all commands."""
     app = typer.Typer(
         add_completion=False,
         no_args_is_help=True,

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from ..core.errors import ConfigError, OpmdError
 from .options import ConfigFile, Overwrite, Sets, with_read_flags
+from .progress import progress_bar
 
 if TYPE_CHECKING:
     from ..formats.recording import ReadOptions, Recording
@@ -25,13 +27,11 @@ def info(
     **read_flags: Any,
 ) -> None:
     """Describe a file. Verify a recording's length and checksum, and check that it is plausible."""
-    from ..core.errors import OpmdError
     from ..dsp.plausibility import plausibility_warnings
     from ..formats.describe import describe
     from ..formats.describe_text import as_text
     from ..formats.fil.verify import repair as cut_torn_sample
     from ..pipeline.config.parsing import read_options
-    from .progress import progress_bar
 
     options = read_options(None, **read_flags)
     if repair:
@@ -63,13 +63,11 @@ def export(
     **read_flags: Any,
 ) -> None:
     """Convert recordings to FIF, FIL or BIDS, with geometry, bad channels and events."""
-    from ..core.errors import ConfigError
     from ..formats.bids.dataset import Labels, open_dataset
     from ..formats.export import export_file
     from ..offline.forward import chain_projectors
     from ..pipeline.config.parsing import read_options
     from ..pipeline.config.schema import load_config
-    from .progress import progress_bar
 
     settings = load_config(config, sets=sets)
     options = read_options(sets, **read_flags)

@@ -8,18 +8,13 @@ from .options import DaemonAddress, Key
 
 
 def lsl(
-    stream: Annotated[
-        str, Option("--stream", metavar="NAME", help="raw, fast or clean.")
-    ] = "clean",
+    stream: Annotated[str, Option(metavar="NAME", help="raw, fast or clean.")] = "clean",
     name: Annotated[
         str | None,
-        Option(
-            "--name", help="The outlet's name. Events go to NAME-events. [default: opmd-STREAM]"
-        ),
+        Option(help="The outlet's name. Events go to NAME-events. [default: opmd-STREAM]"),
     ] = None,
     markers: Annotated[
-        list[str] | None,
-        Option("--markers", metavar="NAME", help="Take markers in from this LSL stream."),
+        list[str] | None, Option(metavar="NAME", help="Take markers in from this LSL stream.")
     ] = None,
     address: DaemonAddress = None,
     key: Key = None,

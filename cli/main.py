@@ -1,4 +1,4 @@
-"""The entry point."""
+"""The entry point of `opmd`: process set-up, and errors as messages and exit statuses."""
 
 import io
 import logging

@@ -12,14 +12,12 @@ from .options import DaemonAddress, Key
 def keys(
     folder: Annotated[Path, Argument(help="The folder of keys.")] = Path("keys"),
     operator: Annotated[
-        list[str] | None, Option("--operator", metavar="NAME", help="Add an operator's key.")
+        list[str] | None, Option(metavar="NAME", help="Add an operator's key.")
     ] = None,
     read_only: Annotated[
-        list[str] | None, Option("--read-only", metavar="NAME", help="Add a read-only key.")
+        list[str] | None, Option(metavar="NAME", help="Add a read-only key.")
     ] = None,
-    revoke: Annotated[
-        list[str] | None, Option("--revoke", metavar="NAME", help="Withdraw a key.")
-    ] = None,
+    revoke: Annotated[list[str] | None, Option(metavar="NAME", help="Withdraw a key.")] = None,
 ) -> None:
     """Make, add, revoke and list CURVE keys.
 
@@ -38,10 +36,10 @@ def relay(
     address: DaemonAddress = None,
     key: Key = None,
     listen: Annotated[
-        str, Option("--listen", metavar="HOST:PORT", help="Where the relay's clients connect.")
+        str, Option(metavar="HOST:PORT", help="Where the relay's clients connect.")
     ] = "127.0.0.1:5572",
     keys: Annotated[
-        Path | None, Option("--keys", help="A folder from `opmd keys`, for the relay's clients.")
+        Path | None, Option(help="A folder from `opmd keys`, for the relay's clients.")
     ] = None,
     insecure: Annotated[
         bool, Option("--insecure", help="Listen beyond loopback with no keys.")

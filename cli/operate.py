@@ -19,10 +19,9 @@ def status(
 
 def mark(
     text: Annotated[str, Argument(help="The marker's text.")],
-    sample: Annotated[int | None, Option("--sample", help="Place it at this sample.")] = None,
+    sample: Annotated[int | None, Option(help="Place it at this sample.")] = None,
     time: Annotated[
-        str | None,
-        Option("--time", help="Place it at this time: Unix seconds or nanoseconds, or ISO 8601."),
+        str | None, Option(help="Place it at this time: Unix seconds or nanoseconds, or ISO 8601.")
     ] = None,
     address: DaemonAddress = None,
     key: Key = None,
@@ -36,10 +35,10 @@ def mark(
 
 def channels(
     bad: Annotated[
-        list[str] | None, Option("--bad", metavar="NAME", help="Mark a channel bad. Repeatable.")
+        list[str] | None, Option(metavar="NAME", help="Mark a channel bad. Repeatable.")
     ] = None,
     good: Annotated[
-        list[str] | None, Option("--good", metavar="NAME", help="Lift that mark. Repeatable.")
+        list[str] | None, Option(metavar="NAME", help="Lift that mark. Repeatable.")
     ] = None,
     address: DaemonAddress = None,
     key: Key = None,

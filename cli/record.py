@@ -13,14 +13,14 @@ def record(
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="The folder of runs.")],
     stream: Annotated[
         list[str] | None,
-        Option("--stream", metavar="NAME", help="raw, fast or clean. [default: raw and clean]"),
+        Option(metavar="NAME", help="raw, fast or clean. [default: raw and clean]"),
     ] = None,
     seconds: Annotated[
-        float | None, Option("--seconds", help="Seconds of samples. [default: until Ctrl-C]")
+        float | None, Option(help="Seconds of samples. [default: until Ctrl-C]")
     ] = None,
-    subject: Annotated[str | None, Option("--subject", help="For the sidecars.")] = None,
-    session: Annotated[str | None, Option("--session", help="For the sidecars.")] = None,
-    task: Annotated[str | None, Option("--task", help="For the sidecars.")] = None,
+    subject: Annotated[str | None, Option(help="For the sidecars.")] = None,
+    session: Annotated[str | None, Option(help="For the sidecars.")] = None,
+    task: Annotated[str | None, Option(help="For the sidecars.")] = None,
     from_start: Annotated[
         bool, Option("--from-start", help="Begin at sample 0, from the daemon's history.")
     ] = False,
@@ -34,9 +34,7 @@ def record(
     follow: Annotated[
         bool, Option("--follow", help="Wait for a daemon for as long as it takes, as a service.")
     ] = False,
-    name: Annotated[
-        str | None, Option("--name", help="How the status lists it. [default: HOST:PID]")
-    ] = None,
+    name: Annotated[str | None, Option(help="How the status lists it. [default: HOST:PID]")] = None,
     address: DaemonAddress = None,
     key: Key = None,
 ) -> None:

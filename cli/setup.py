@@ -9,9 +9,7 @@ from .options import CalibrationFile, Overwrite, Sets, Stages
 
 
 def init(
-    path: Annotated[Path, Argument(help="The file to write, or - to print it.")] = Path(
-        "opmd.toml"
-    ),
+    path: Annotated[Path, Argument(help="The file to write; - prints it.")] = Path("opmd.toml"),
     output: Annotated[Path | None, Option("-o", "--output", help="The same as PATH.")] = None,
     server: Annotated[
         str | None, Option(metavar="HOST:PORT", help="Look for modules on NI's gRPC device server.")

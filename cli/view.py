@@ -12,7 +12,6 @@ def view(
     port: Annotated[
         int | None,
         Option(
-            "--port",
             min=0,
             max=65535,
             help="The page's port; 0 for any. [default: the first free one from 5580]",
@@ -23,12 +22,11 @@ def view(
         Path, Option("--output", "-o", metavar="DIR", help="Where the Record button records.")
     ] = Path("recordings"),
     host: Annotated[
-        str, Option("--host", help="The interface to serve on. Any but loopback needs a token.")
+        str, Option(help="The interface to serve on. Any but loopback needs a token.")
     ] = "127.0.0.1",
     token: Annotated[
         str | None,
         Option(
-            "--token",
             envvar="OPMD_VIEW_TOKEN",
             help="The secret that browsers must give. [default: a random one, off loopback]",
         ),

@@ -1,4 +1,4 @@
-"""Where a daemon or a relay listens: control on a port, and data on the next."""
+"""The network address of a daemon or a relay: control on a port, and data on the next."""
 
 import ipaddress
 import re
@@ -19,6 +19,8 @@ _FORM = re.compile(r"(?:tcp://)?(\*|[\w.-]+|\[[0-9a-f:.]+\]):(\d{1,5})", re.ASCI
 
 @dataclass(frozen=True)
 class Address:
+    """A host and a TCP port, to which a ZeroMQ socket binds or connects."""
+
     host: str
     port: int
 
@@ -85,9 +87,9 @@ class Address:
         """ZeroMQ binds to a numeric address or an interface's name, but not to a host's name."""
         if self.host.lower() == "localhost":
             return "127.0.0.1"
+        if self.host == "*" or self.is_ipv6:
+            return self.host
         try:
-            return (
-                self.host if self.host == "*" or self.is_ipv6 else socket.gethostbyname(self.host)
-            )
+            return socket.gethostbyname(self.host)
         except (OSError, UnicodeError):
             return self.host

@@ -1,4 +1,4 @@
-"""A stretch of consecutive samples."""
+"""The block: consecutive samples of every channel of a stream."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,27 +9,42 @@ from .events import Event
 
 Array = NDArray[Any]
 Bad = tuple[int, ...]
-"""The rows of the masked channels, sorted."""
+"""The rows of the bad channels, sorted."""
 
 
 @dataclass(slots=True)
 class Block:
-    """Samples in SI units, with what is known about them."""
+    """Consecutive samples of every channel of a stream, with their bad channels and events.
+
+    Attributes
+    ----------
+    data : ndarray, shape (channels, samples)
+        In SI units: tesla, or volts for triggers. The rows are those of the stream's `Layout`.
+    first : int
+        Index of the first sample. Index n is the same instant in every stream.
+    stop : int
+        Index of the sample after the last.
+    samples : int
+        The number of samples.
+    bad : tuple of int
+        Rows of the bad channels, sorted. Inside a chain they are the same throughout a block.
+    invalid : tuple of int
+        Internal to a chain: the bad rows whose values were unusable, and are replaced by zeros.
+    events : tuple of Event
+        The events that came with this block.
+    time : int
+        Unix nanoseconds of the first sample, or 0 where no clock is known.
+    acquired : int
+        Unix nanoseconds at which the driver handed over the newest sample that this block needed.
+    """
 
     data: Array
-    """(channels, samples): tesla, or volts for triggers."""
     first: int
-    """Index of the first sample. Index n is the same instant in every stream."""
     bad: tuple[int, ...] = ()
-    """Masked channels, sorted. Inside a chain the mask is the same throughout a block."""
     invalid: tuple[int, ...] = ()
-    """Inside a chain, the bad channels whose values were unusable and are replaced by zeros."""
     events: tuple[Event, ...] = ()
-    """What the driver or a stage noticed while it made this block."""
     time: int = 0
-    """Unix nanoseconds of the first sample, or 0 where no clock is known."""
     acquired: int = 0
-    """Unix nanoseconds at which the driver handed over the newest sample that this block needed."""
 
     @property
     def samples(self) -> int:
@@ -37,7 +52,6 @@ class Block:
 
     @property
     def stop(self) -> int:
-        """Index of the sample after the last."""
         return self.first + self.data.shape[1]
 
     def split(self, sample: int) -> tuple["Block", "Block"]:

@@ -1,4 +1,4 @@
-"""What stages learn, and the changes that reach a chain at an exact sample."""
+"""Calibrations, models and masks: the changes that reach a chain at an exact sample."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,12 +11,13 @@ Arrays = Mapping[str, Array]
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """What each method learnt from one empty room."""
+    """An empty-room calibration: the arrays that each stage fitted to one recording."""
 
     channels: tuple[str, ...]
     """The field channels, in the order of the arrays' channel axes."""
     rate: float
     seconds: float
+    """The length of the empty room that was fitted."""
     created_ns: int
     """Unix nanoseconds."""
     stages: Mapping[str, Arrays]
@@ -24,7 +25,7 @@ class Calibration:
     unusable: tuple[str, ...] = ()
     """Channels that were bad in the empty room. Nothing is known of them."""
     skipped: Mapping[str, str] = field(default_factory=dict)
-    """By stage name, why a stage could learn nothing."""
+    """By stage name, why a stage could not be fitted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +38,7 @@ class Recalibration:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What a learner found in the running data. It takes effect at `sample`."""
+    """A stage's model, as its learner estimated it from the running data, from `sample` on."""
 
     sample: int
     stage: str
@@ -50,7 +51,7 @@ class Model:
 
 @dataclass(frozen=True)
 class Mask:
-    """The bad channels from `sample` on, as sorted rows of the layout."""
+    """A channel mask: the bad channels from `sample` on, as sorted rows of the layout."""
 
     sample: int
     bad: tuple[int, ...] = ()

@@ -4,7 +4,15 @@ from collections.abc import Iterable
 
 
 class OpmdError(Exception):
-    """A failure that the command line shows as one message, without a traceback."""
+    """The base of every error whose message names a cause and a remedy.
+
+    The command line shows it as one message, without a traceback.
+
+    Attributes
+    ----------
+    exit_status : int
+        Of a command that it ends: 1 for a failure, 2 for wrong usage or configuration.
+    """
 
     exit_status = 1
 

@@ -1,4 +1,4 @@
-"""Things that happen at a sample."""
+"""Events: triggers, markers, gaps and changes of state, each at a sample index."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -7,12 +7,23 @@ from typing import Any, Literal
 Kind = Literal["trigger", "marker", "gap", "channel", "model", "device", "burst"]
 
 FORCED_REASONS = ("operator", "sensor")
-"""The reasons for masking a channel that its samples do not show."""
+"""The reasons for which a channel is forced bad, whatever its samples show."""
 
 
 @dataclass(frozen=True, slots=True)
 class Event:
-    """`fields` holds plain values only, so that it survives msgpack and JSON alike."""
+    """An event at a sample: a trigger, a marker, a gap or a change of state.
+
+    Attributes
+    ----------
+    sample : int
+        Its sample index, which is the same instant in every stream.
+    kind : str
+        "trigger", "marker", "gap", "channel", "model", "device" or "burst".
+    fields : mapping
+        What docs/protocol.md lists for the kind, such as a trigger's `channel` and `code`. The
+        values are plain, so that they survive msgpack and JSON alike.
+    """
 
     sample: int
     kind: Kind

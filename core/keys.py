@@ -33,11 +33,12 @@ _REREAD_S = 1.0
 
 
 def require_role(role: Role | None, request: Mapping[str, Any]) -> None:
+    """Refuse a request that the role may not make. None is the role of a revoked key."""
     op = request["op"]
-    looks = op in READ_OPS or (op == "sensors" and request.get("action", "status") == "status")
+    reads = op in READ_OPS or (op == "sensors" and request.get("action", "status") == "status")
     if role is None:
         raise OpmdError("This key has been revoked. Ask for a new one.")
-    if role != "operator" and not looks:
+    if role != "operator" and not reads:
         raise OpmdError(f"A read-only client may not ask for {op[:40]!r}. Use an operator's key.")
 
 
@@ -86,6 +87,7 @@ def update_folder(
 
 
 def create_server(folder: Path) -> None:
+    """Write the daemon's pair of keys."""
     public, secret = zmq.curve_keypair()
     _write(folder / "server.key_secret", {"public-key": public, "secret-key": secret})
     _write(folder / "server.key", {"public-key": public})
@@ -102,7 +104,7 @@ def create_client(folder: Path, name: str, role: Role) -> Path:
 
 
 def clients(folder: Path) -> dict[str, Role]:
-    """By name. A key that is listed under both roles is read-only."""
+    """The role of each client, by name. A key that is listed under both roles is read-only."""
     return {path.stem: role for role in ROLES for path in sorted((folder / role).glob("*.key"))}
 
 
@@ -113,7 +115,7 @@ def use_key(client: zmq.Socket, path: Path) -> None:
 
 
 class Gate:
-    """Admits the clients of a folder of keys to the sockets of one context.
+    """A CURVE authenticator: it admits the clients of a folder of keys to a context's sockets.
 
     Without a folder it admits everyone, as an operator. Close it before the context.
     """
@@ -131,13 +133,13 @@ class Gate:
             self._authenticator.start()
 
     def protect(self, server: zmq.Socket) -> None:
-        """Call it before binding."""
+        """Make a socket ask for a client's key. Call it before binding."""
         if self._folder is not None:
             server.curve_secretkey = self._secret
             server.curve_server = True
 
     def role(self, frame: zmq.Frame) -> Role | None:
-        """Of the sender of a request's last frame, received with `copy=False`. None if revoked."""
+        """The role of the sender of a frame received with `copy=False`; None if revoked."""
         if self._folder is None:
             return "operator"
         if time.monotonic() - self._read_at > _REREAD_S:
@@ -181,7 +183,7 @@ def _read(path: Path, *fields: str) -> list[bytes]:
 
 
 def _write(path: Path, keys: dict[str, bytes]) -> None:
-    """pyzmq's own writer would leave a secret readable by everyone."""
+    """Write a certificate. pyzmq's own writer would leave a secret readable by everyone."""
     path.parent.mkdir(parents=True, exist_ok=True)
     lines = ["curve", *(f'    {field} = "{key.decode()}"' for field, key in keys.items())]
     mode = 0o600 if "secret-key" in keys else 0o644

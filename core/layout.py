@@ -1,4 +1,4 @@
-"""Which channel is which, and where it sits."""
+"""The channel layout: each channel's name, kind, position and orientation."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -17,15 +17,30 @@ Vector = tuple[float, float, float]
 
 @dataclass(frozen=True, slots=True)
 class Channel:
+    """One channel of a stream: a sensor's axis, a trigger line or an auxiliary input.
+
+    Attributes
+    ----------
+    name : str
+        Unique within its layout.
+    kind : str
+        "primary" (a field channel on the head), "reference" (one away from it), "trigger" or "aux".
+    unit : str
+        The SI unit of its samples, such as "T" or "V".
+    position : tuple of 3 float, or None
+        In metres, in the frame of the sensors.
+    orientation : tuple of 3 float, or None
+        The unit vector along the sensitive axis.
+    limit : float or None
+        The magnitude at which the channel saturates, in its unit, where that is known.
+    """
+
     name: str
     kind: ChannelKind = "primary"
     unit: str = "T"
     position: Vector | None = None
-    """Metres, in the frame of the sensors."""
     orientation: Vector | None = None
-    """Unit vector along the sensitive axis."""
     limit: float | None = None
-    """The magnitude at which the channel saturates, in its unit, where that is known."""
 
     @property
     def is_field(self) -> bool:
@@ -38,7 +53,7 @@ class Channel:
     def coil_frame(self) -> Array:
         """The position and the x, y and z axes, as in MNE's `loc`; all NaN unless it is placed.
 
-        z is the sensitive axis. Nothing is known of the turn about it, so x is chosen freely.
+        z is the sensitive axis. The rotation about it is unknown, so x is chosen freely.
         """
         if self.position is None or self.orientation is None:
             return np.full(12, np.nan)
@@ -50,13 +65,27 @@ class Channel:
 
 @dataclass(frozen=True)
 class Layout:
-    """The channels of a stream, in the order of its rows."""
+    """The channels of a stream, in the order of its rows, and where the head is among them.
+
+    Attributes
+    ----------
+    channels : tuple of Channel
+        One for each row of a block. `len(layout)` is their number.
+    names : tuple of str
+        Their names.
+    positions : ndarray, shape (channels, 3)
+        In metres, in the frame of the sensors; NaN where unknown.
+    orientations : ndarray, shape (channels, 3)
+        Unit vectors along the sensitive axes; NaN where unknown.
+    fiducials : mapping
+        "nasion", "lpa" and "rpa", in metres in the frame of the sensors; empty if unknown.
+    device_to_head : 4 × 4 nested tuple of float, or None
+        The rigid transform from the frame of the sensors to MNE's head frame, in metres.
+    """
 
     channels: tuple[Channel, ...]
     fiducials: Mapping[str, Vector] = field(default_factory=dict)
-    """`nasion`, `lpa` and `rpa`, in metres in the frame of the sensors."""
     device_to_head: tuple[tuple[float, ...], ...] | None = None
-    """4 × 4, in metres."""
 
     def __post_init__(self) -> None:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -72,12 +101,39 @@ class Layout:
         return tuple(channel.name for channel in self.channels)
 
     def index(self, name: str) -> int:
-        """The row of the channel with exactly this name."""
+        """Find the row of a channel.
+
+        Parameters
+        ----------
+        name : str
+            The channel's exact name.
+
+        Returns
+        -------
+        row : int
+
+        Raises
+        ------
+        OpmdError
+            If there is no such channel. The message offers the nearest name.
+        """
         if name not in self.names:
             raise OpmdError(f"There is no channel {name!r}. {suggest(name, self.names)}")
         return self.names.index(name)
 
     def rows(self, *kinds: ChannelKind) -> Array:
+        """Find the rows of the channels of some kinds.
+
+        Parameters
+        ----------
+        *kinds : str
+            Any of "primary", "reference", "trigger" and "aux".
+
+        Returns
+        -------
+        rows : ndarray of int
+            In rising order.
+        """
         return np.flatnonzero([channel.kind in kinds for channel in self.channels])
 
     @cached_property
@@ -105,12 +161,10 @@ class Layout:
 
     @cached_property
     def positions(self) -> Array:
-        """(channels, 3) in metres; NaN where unknown."""
         return np.array([c.position or (np.nan,) * 3 for c in self.channels], dtype=float)
 
     @cached_property
     def orientations(self) -> Array:
-        """(channels, 3); NaN where unknown."""
         return np.array([c.orientation or (np.nan,) * 3 for c in self.channels], dtype=float)
 
     def to_map(self) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from .errors import OpmdError
 
 
 class Overrun(OpmdError):
-    """The samples that were asked for have been overwritten."""
+    """A ring buffer's overrun: the samples that were asked for have been overwritten."""
 
     def __init__(self, wanted: int, start: int, stop: int) -> None:
         super().__init__(
@@ -20,11 +20,14 @@ class Overrun(OpmdError):
 
 
 class Ring:
-    """The newest `capacity` samples of a stream, as float32. One writer, any number of readers."""
+    """A ring buffer of a stream's newest `capacity` samples, as float32.
+
+    It has one writer and any number of readers.
+    """
 
     def __init__(self, channels: int, capacity: int) -> None:
         self.capacity = capacity
-        # Filled, so that the memory is taken now and not in the middle of a run.
+        # Filled, so that the memory is committed now and not during acquisition.
         self._data = np.full((capacity, channels), 0, dtype=np.float32)
         self._acquired = np.full(capacity, 0, dtype=np.int64)
         self._gaps: deque[tuple[int, int]] = deque()
@@ -35,7 +38,7 @@ class Ring:
 
     @property
     def start(self) -> int:
-        """Index of the oldest sample held."""
+        """Index of the oldest available sample."""
         return max(self._origin or 0, self.stop - self.capacity)
 
     def write(self, block: Block) -> None:

@@ -1,4 +1,4 @@
-"""Turning Ctrl-C and SIGTERM into a request to stop in good order."""
+"""Signal handlers that turn Ctrl-C and SIGTERM into a request for an orderly stop."""
 
 import signal
 import threading
@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 # SIGBREAK exists only on Windows, and SIGHUP (a closed terminal) only elsewhere.
 _NAMES = ("SIGINT", "SIGTERM", "SIGBREAK", "SIGHUP")
-_SET_S = 0.1
+_SET_TIMEOUT_S = 0.1
 
 
 @contextmanager
@@ -19,7 +19,7 @@ def stop_on_signals() -> Generator[threading.Event]:
         # The code that the signal interrupted may hold the event's lock, in `wait` or in `set`.
         setter = threading.Thread(target=stop.set, daemon=True)
         setter.start()
-        setter.join(_SET_S)
+        setter.join(_SET_TIMEOUT_S)
 
     previous = {}
     for name in _NAMES:

@@ -1,4 +1,4 @@
-"""Stretches of time that follow from events: gaps, and channels that were bad."""
+"""Spans of samples that follow from events: gaps, and channels that were bad."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -6,10 +6,16 @@ from typing import NamedTuple
 
 from .events import Event
 
+# A file lists a channel as bad if it was masked for more than this fraction of it. Chosen by
+# judgement, not tuned on data: beyond it, dropping the channel costs less than dropping the time.
+_MAX_MASKED_FRACTION = 0.2
+
 
 class BadSpan(NamedTuple):
+    """The samples from `first` to `stop`, during which one channel was bad."""
+
     event: Event
-    """The one that opened it."""
+    """The event that opened the span."""
     channel: str
     first: int
     stop: int
@@ -43,14 +49,12 @@ def bad_spans(events: Iterable[Event], first: int, stop: int) -> list[BadSpan]:
 
 
 def bad_channels(events: Iterable[Event], first: int, stop: int) -> set[str]:
-    """The channels that a file lists as bad: those masked for over a fifth of its length.
-
-    For these, dropping the channel costs an analysis less than dropping the time.
-    """
+    """The channels that a file lists as bad: those masked for over a fifth of its length."""
     masked: Counter[str] = Counter()
     for span in bad_spans(events, first, stop):
         masked[span.channel] += span.stop - span.first
-    return {name for name, samples in masked.items() if 5 * samples > stop - first}
+    allowed = _MAX_MASKED_FRACTION * (stop - first)
+    return {name for name, samples in masked.items() if samples > allowed}
 
 
 def with_listed_bad(

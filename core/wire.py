@@ -53,12 +53,12 @@ def unpack(frame: bytes) -> Message:
     return message
 
 
-def block_header(block: Block, run: str, rate: float) -> Message:
+def block_header(block: Block, run_id: str, rate: float) -> Message:
     """The map of a data message. With `ok`, it is also the reply to `fetch`."""
     channels, samples = block.data.shape
     return {
         "v": VERSION,
-        "run": run,
+        "run": run_id,
         "first": block.first,
         "samples": samples,
         "channels": channels,
@@ -74,13 +74,13 @@ def block_payload(block: Block) -> bytes:
     return block.data.T.astype("<f4", order="C", copy=False).tobytes()
 
 
-def encode_data(stream: str, block: Block, run: str, rate: float) -> list[bytes]:
-    return [stream.encode(), pack(block_header(block, run, rate)), block_payload(block)]
+def encode_data(stream: str, block: Block, run_id: str, rate: float) -> list[bytes]:
+    return [stream.encode(), pack(block_header(block, run_id, rate)), block_payload(block)]
 
 
-def encode_event(event: Event, run: str, number: int) -> list[bytes]:
-    """`number` becomes the event's `id`: 0 for a run's first event, then rising by one."""
-    return [b"event", pack({**event.to_map(), "run": run, "id": number})]
+def encode_event(event: Event, run_id: str, number: int) -> list[bytes]:
+    """An event message. `number` becomes its `id`: 0 for a daemon's first, then rising by one."""
+    return [b"event", pack({**event.to_map(), "run": run_id, "id": number})]
 
 
 def encode_status(status: Mapping[str, Any]) -> list[bytes]:

@@ -24,7 +24,28 @@ CHUNK_VALUES = 1 << 18
 
 
 class ReadOptions(Settings):
-    """What a file does not say, or says wrongly."""
+    """Options for `open_recording`: what a file does not state, or states wrongly.
+
+    Parameters
+    ----------
+    rate : float, optional
+        The true sampling rate in Hz. It wins over the file's.
+    unit : {"T", "nT", "pT", "fT", "V"}, optional
+        The unit in which the field is stored. It is never guessed.
+    volts_per_nt : float, optional
+        The sensors' gain, for a field stored in volts. The default is the file's own, or else
+        QuSpin's 2.7.
+    layout : path-like, optional
+        A table or a FIF file with the sensors' positions.
+    references : sequence of str, or str, optional
+        The reference channels; in one string, separated by commas. All other field channels are
+        then primaries.
+
+    Raises
+    ------
+    ValueError
+        If an option is unknown or out of range.
+    """
 
     rate: float | None = Field(default=None, gt=0, le=1e7)
     """The true rate in Hz."""
@@ -47,7 +68,23 @@ class ReadOptions(Settings):
 
 @dataclass(eq=False)
 class Recording:
-    """Open one with `open_recording`. Indices are absolute: the first is `first`."""
+    """An open recording, as `open_recording` returns it. Close it, or use it in `with`.
+
+    Sample indices are those of the stream that was recorded, so they need not start at 0.
+
+    Attributes
+    ----------
+    layout : Layout
+        The channels, in the order of the rows.
+    rate : float
+        The sampling rate in Hz.
+    first : int
+        Index of the first sample.
+    samples : int
+        The number of samples, gaps included.
+    events : tuple of Event
+        The stored events: triggers, markers, gaps and bad channels among them.
+    """
 
     path: Path
     format: str
@@ -79,6 +116,7 @@ class Recording:
         self.close()
 
     def close(self) -> None:
+        """Release the file."""
         self.resources.close()
 
     @property
@@ -108,7 +146,25 @@ class Recording:
         }
 
     def read(self, first: int, samples: int) -> Array:
-        """(channels, samples) of float64 in SI units."""
+        """Read a range of samples.
+
+        Parameters
+        ----------
+        first : int
+            Index of the first sample, from `self.first` on.
+        samples : int
+            The number of samples.
+
+        Returns
+        -------
+        data : ndarray of float64, shape (channels, samples)
+            In SI units.
+
+        Raises
+        ------
+        OpmdError
+            If the range is not within the recording.
+        """
         if not self.first <= first <= first + samples <= self.stop:
             raise OpmdError(
                 f"{self.path} holds samples {self.first} to {self.stop - 1}, "
@@ -122,16 +178,27 @@ class Recording:
             )
 
     def stretches(self) -> list[tuple[int, int]]:
-        """(first, stop) of each run of samples between gaps."""
+        """(first, stop) of each stretch of samples between gaps."""
         edges = [self.first, *(at for gap in gaps(self.events) for at in gap), self.stop]
         edges = [min(max(at, self.first), self.stop) for at in edges]
         return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
-        """Blocks of at most `size` samples, in order. The index skips over gaps."""
-        most = max(1, CHUNK_VALUES // len(self.layout))
-        size = size or most
-        chunk = size * max(1, most // size)
+        """Read the whole recording in order, in bounded memory. The index skips over gaps.
+
+        Parameters
+        ----------
+        size : int, optional
+            The greatest number of samples in a block. By default a block is about 2 MB.
+
+        Yields
+        ------
+        block : Block
+            With `data`, `first` and `time`. The events and bad channels are in `self.events`.
+        """
+        max_samples = max(1, CHUNK_VALUES // len(self.layout))
+        size = size or max_samples
+        chunk = size * max(1, max_samples // size)
         for start, stop in self.stretches():
             for first in range(start, stop, chunk):
                 data = self.read(first, min(chunk, stop - first))

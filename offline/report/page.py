@@ -1,4 +1,4 @@
-"""Putting the page together."""
+"""The report's HTML page: its findings, figures and tables, assembled with `mne.Report`."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
@@ -23,7 +23,8 @@ from .spectral_summary import EVOKED_BAND_HZ, SpectralSummary, average_trials, s
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_CODES, _MOST_ROWS = 6, 200
+_MAX_TRIGGER_CODES, _MAX_TABLE_ROWS = 6, 200
+_Rows = Sequence[Sequence[object]]
 
 
 def write_report(
@@ -83,29 +84,24 @@ def write_report(
 def _figures(
     report: ReportData, summary: SpectralSummary, comparison: Comparison | None
 ) -> Iterator[tuple[str, "Figure | None", str]]:
+    """The title, figure and caption of each plot. A figure is None if there is nothing to draw."""
     from . import spectral_plots, time_plots
 
     if comparison:
         caption = "A peak that is left in the blue curve is new since the calibration."
-        yield (
-            "The room against the calibration",
-            spectral_plots.against_calibration(comparison),
-            caption,
-        )
-        levels = {"In the calibration": comparison.floor_then, "Now": comparison.floor_now}
-        figure = spectral_plots.floors(comparison.names, levels)
+        figure = spectral_plots.against_calibration(comparison)
+        yield "The room against the calibration", figure, caption
+        floors = {"In the calibration": comparison.floor_then, "Now": comparison.floor_now}
+        figure = spectral_plots.floors(comparison.names, floors)
         yield "The sensors against the calibration", figure, "The floor at 100-200 Hz."
     yield "Traces", time_plots.traces(report), "Each trace is shown about its own mean."
     if summary.measured.any():
-        caption = "Each faint line is a channel. Gaps and masked stretches are left out."
+        caption = "Each faint line is a channel. Gaps and masked spans are left out."
         yield "Spectra", spectral_plots.spectra(report, summary), caption
-        levels = dict(zip(report.recordings, summary.floor, strict=True))
+        floors = dict(zip(report.recordings, summary.floor, strict=True))
         caption = "The median of the spectrum over 20-100 Hz, which lines do not affect."
-        yield (
-            "Noise of each channel",
-            spectral_plots.floors([*report.layout.names], levels),
-            caption,
-        )
+        figure = spectral_plots.floors([*report.layout.names], floors)
+        yield "Noise of each channel", figure, caption
         if len(report.recordings) > 1:
             caption = "Raw over cleaned. Blue was removed, red was added, grey was masked."
             yield "Shielding", spectral_plots.shielding(report, summary), caption
@@ -113,35 +109,27 @@ def _figures(
         yield "Spectrograms", spectral_plots.spectrograms(report, summary), caption
         caption = "Interference is shared by many channels; sensor noise lies on the diagonal."
         yield "Covariance", spectral_plots.covariances(report, summary), caption
-    for name, onsets in list(report.triggers().items())[:_MOST_CODES]:
+    for name, onsets in list(report.triggers().items())[:_MAX_TRIGGER_CODES]:
         if evoked := average_trials(report, onsets):
             band = "-".join(f"{edge:g}" for edge in EVOKED_BAND_HZ)
             caption = f"The average of {evoked.trials} trials, {band} Hz with zero phase."
             yield f"Evoked: {name}", time_plots.evoked_response(report, evoked), caption
-    caption = (
-        "Each live model's strongest components. Before the first, the calibration acts alone."
-    )
+    caption = "Each live model's strongest components. Before the first, only the calibration acts."
     yield "What was removed when", time_plots.removed(report), caption
     yield "Timeline", time_plots.timeline(report), "Events, and channels while they were masked."
 
 
-def _tables(report: ReportData) -> Iterator[tuple[str, Sequence[str], list[Sequence[object]]]]:
+def _tables(report: ReportData) -> Iterator[tuple[str, Sequence[str], _Rows]]:
+    """The title, header and rows of each table."""
+
     def at(sample: int) -> str:
         return f"{report.seconds(sample):.3f}"
 
-    yield (
-        "Bad channels",
-        ("Channel", "Reason", "From (s)", "To (s)"),
-        [(s.channel, s.event.fields.get("reason"), at(s.first), at(s.stop)) for s in report.bad],
-    )
-    yield (
-        "Gaps",
-        ("At (s)", "Samples", "Reason"),
-        [
-            (at(gap.sample), gap.fields.get("samples"), gap.fields.get("reason"))
-            for gap in report.of_kind("gap")
-        ],
-    )
+    rows = [(s.channel, s.event.fields.get("reason"), at(s.first), at(s.stop)) for s in report.bad]
+    yield "Bad channels", ("Channel", "Reason", "From (s)", "To (s)"), rows
+    gaps = report.of_kind("gap")
+    rows = [(at(gap.sample), gap.fields.get("samples"), gap.fields.get("reason")) for gap in gaps]
+    yield "Gaps", ("At (s)", "Samples", "Reason"), rows
     markers = report.of_kind("marker")
     yield "Markers", ("At (s)", "Text"), [(at(e.sample), e.fields.get("text")) for e in markers]
 
@@ -150,10 +138,11 @@ def _bullets(sentences: Iterable[str]) -> str:
     return "<ul>" + "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences) + "</ul>"
 
 
-def _table(header: Sequence[str], rows: list[Sequence[object]]) -> str:
+def _table(header: Sequence[str], rows: _Rows) -> str:
     def line(cells: Sequence[object], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
 
-    body = line(header, "th") + "".join(line(row, "td") for row in rows[:_MOST_ROWS])
-    rest = f"<p>And {len(rows) - _MOST_ROWS} more.</p>" if len(rows) > _MOST_ROWS else ""
+    shown, omitted = rows[:_MAX_TABLE_ROWS], rows[_MAX_TABLE_ROWS:]
+    body = line(header, "th") + "".join(line(row, "td") for row in shown)
+    rest = f"<p>And {len(omitted)} more.</p>" if omitted else ""
     return f'<table class="table table-sm table-striped">{body}</table>{rest}'

@@ -1,17 +1,23 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
 import mne
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.main import get_command
 
+from opmd.cli.application import application
 from opmd.cli.files import export, info
+from opmd.cli.report import report
 from opmd.cli.setup import init
 from opmd.core.changes import Calibration
 from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.events import Event
+from opmd.formats.recording import ReadOptions
 from opmd.formats.store.calibration import save_calibration
 from support.commands import OPMD, opmd, wait_for
 from support.files import helmet, load, write
@@ -52,8 +58,10 @@ def test_info_warns_of_a_wrong_unit(path, capsys):
 
 
 def test_info_describes_a_calibration(tmp_path, capsys):
-    room = Calibration(("A", "B"), 500.0, 30.0, 0, {"ssp": {}}, skipped={"fsssc": "Too short."})
-    save_calibration(tmp_path / "room.npz", room)
+    calibration = Calibration(
+        ("A", "B"), 500.0, 30.0, 0, {"ssp": {}}, skipped={"fsssc": "Too short."}
+    )
+    save_calibration(tmp_path / "room.npz", calibration)
     info(tmp_path / "room.npz")
     text = capsys.readouterr().out
     assert all(part in text for part in ("500 Hz", "2: A, B", "ssp", "fsssc: Too short."))
@@ -92,6 +100,46 @@ def test_export_leaves_out_what_a_configuration_says_of_its_replay(path, tmp_pat
     (tmp_path / "lab.toml").write_text("[replay]\npath = 'other.csv'\nunit = 'pT'\n", "utf-8")
     export([path], tmp_path / "out_meg.bin", config=tmp_path / "lab.toml")
     assert_array_equal(load(tmp_path / "out_meg.bin")[1], data)
+
+
+def test_a_file_in_volts_is_given_its_gain_by_flag_or_by_set(tmp_path):
+    volts = 0.9 * 20e-6 * np.sqrt(250) * np.random.default_rng(0).standard_normal((5000, 2))
+    path = tmp_path / "volts.csv"
+    np.savetxt(path, volts, delimiter=",", header="A,B", comments="")
+    flags = {"rate": 500, "unit": "V"}
+    export([path], tmp_path / "out_meg.bin", volts_per_nt=0.9, **flags)
+    assert_allclose(load(tmp_path / "out_meg.bin")[1], volts.T / 0.9e9, rtol=1e-6)
+
+    def floor(*gain):
+        page = ("-o", tmp_path / "page.html", "--overwrite")
+        printed = opmd("report", path, "--rate", 500, "--unit", "V", *page, *gain).stdout
+        return float(re.search(r"([\d.]+) fT/", printed)[1])
+
+    assert floor("--volts-per-nt", 0.9) == pytest.approx(20, rel=0.15)
+    assert floor("--set", "replay.volts_per_nt=0.45") == pytest.approx(40, rel=0.15)
+
+
+def test_report_inspects_a_file_with_the_settings_of_set(path, monkeypatch):
+    write(path)
+    polarities = []
+
+    def spy(raw, cleaned, config, progress):
+        polarities.append(config.triggers.polarity)
+        raise OpmdError("Seen.")
+
+    monkeypatch.setattr("opmd.offline.report.page.gather", spy)
+    with pytest.raises(OpmdError, match="Seen"):
+        report(path, output=path.with_suffix(".html"), sets=["triggers.polarity=falling"])
+    assert polarities == ["falling"]
+
+
+@pytest.mark.parametrize(
+    "command", ["serve", "calibrate", "clean", "info", "export", "report", "tune"]
+)
+def test_each_command_that_reads_a_recording_has_every_read_option(command):
+    parameters = get_command(application([command])).commands[command].params
+    flags = {flag for parameter in parameters for flag in parameter.opts}
+    assert {"--" + name.replace("_", "-") for name in ReadOptions.model_fields} <= flags
 
 
 def test_a_folder_is_not_replaced_by_a_file(tmp_path):

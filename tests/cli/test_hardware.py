@@ -52,7 +52,7 @@ def test_init_starts_from_the_modules_that_it_finds(tmp_path):
     assert (ni.server, ni.channels[0].input) == (server.address, "RigMod1/ai0")
 
 
-def test_prepare_finishes_the_sound_sensor_and_fails_for_the_stuck_one():
+def test_prepare_finishes_the_working_sensor_and_fails_for_the_stuck_one():
     with EmulatedSensor() as sound, EmulatedSensor("never-locks") as stuck:
         ports = "--port", sound.port, "--port", stuck.port
         done = opmd("sensors", "prepare", *ports, "--timeout", 6, status=1)

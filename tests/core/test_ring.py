@@ -19,7 +19,7 @@ def counting(first, samples):
     ),
     step=st.integers(1, 60),
 )
-def test_a_reader_gets_exactly_the_samples_still_held(capacity, writes, step):
+def test_a_reader_gets_exactly_the_samples_still_available(capacity, writes, step):
     ring, written, position = Ring(2, capacity), [], 0
     for skipped, samples in writes:
         ring.write(counting(position + skipped, samples))
@@ -34,7 +34,7 @@ def test_a_reader_gets_exactly_the_samples_still_held(capacity, writes, step):
     assert read == [index for index in written if index >= position - capacity]
 
 
-def test_reading_what_was_overwritten_names_the_range_that_is_held():
+def test_reading_what_was_overwritten_names_the_range_that_is_available():
     ring = Ring(2, 10)
     ring.write(counting(0, 25))
     with pytest.raises(Overrun, match="15 to 25"):

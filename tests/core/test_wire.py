@@ -41,7 +41,7 @@ def test_a_block_survives_bit_for_bit(channels, samples, first, order):
 
 @settings(max_examples=200)
 @given(st.sampled_from(list(wire.block_header(BLOCK, "r", 1.0))), values, st.booleans())
-def test_a_damaged_header_is_refused_or_gives_a_sound_block(key, value, drop):
+def test_a_damaged_header_is_refused_or_gives_a_valid_block(key, value, drop):
     header = wire.unpack(wire.pack(wire.block_header(BLOCK, "r", 1.0))) | {key: value}
     if drop:
         del header[key]
@@ -85,7 +85,7 @@ def test_a_malformed_request_is_refused_with_a_reason(body, reason):
 
 
 @given(whole, st.text())
-def test_an_event_survives_with_its_run_and_id(sample, text):
+def test_an_event_survives_with_its_run_id_and_number(sample, text):
     frames = wire.encode_event(Event(sample, "marker", {"text": text}), "r", 3)
     expected = Event(sample, "marker", {"text": text, "run": "r", "id": 3})
     assert wire.decode_event(wire.unpack(frames[1])) == expected
