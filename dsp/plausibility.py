@@ -116,7 +116,7 @@ def _doubt_signs(layout: Layout, rows: list[int], spectra: Array) -> str | None:
         return None
     return (
         f"{len(names)} of {len(rows)} channels seem inverted against the geometry: "
-        f"{listing(names, most=32)}. Check their wiring, or negate their axes in the layout."
+        f"{listing(names, limit=32)}. Check their wiring, or negate their axes in the layout."
     )
 
 

@@ -111,7 +111,7 @@ def _apply_unit(recording: Recording, options: ReadOptions) -> None:
         scale[unknown] = 1e-9 / gain
     if unknown := [layout.names[row] for row in rows if np.isnan(scale[row])]:
         raise ConfigError(
-            f"{recording.path} does not state the unit of {listing(unknown, most=4)}. "
+            f"{recording.path} does not state the unit of {listing(unknown, limit=4)}. "
             "Pass --unit with T, nT, pT, fT or V."
         )
     recording.layout = _rescale_limits(layout, scale / stated)

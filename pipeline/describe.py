@@ -47,11 +47,11 @@ def describe_chains(
 def describe_calibration(calibration: Calibration) -> Iterator[str]:
     good = len(calibration.channels) - len(calibration.unusable)
     yield (
-        f"Learnt {listing(calibration.stages, most=16) or 'nothing'} from "
+        f"Learnt {listing(calibration.stages, limit=16) or 'nothing'} from "
         f"{calibration.seconds:.1f} s of {good} channels at {calibration.rate:g} Hz."
     )
     if calibration.unusable:
-        yield f"Left out as bad: {listing(calibration.unusable, most=16)}."
+        yield f"Left out as bad: {listing(calibration.unusable, limit=16)}."
     for stage, reason in calibration.skipped.items():
         yield f"Nothing for {stage}. {reason}"
 
@@ -67,4 +67,4 @@ def describe_events(events: Iterable[Event]) -> Iterator[str]:
         yield "Events: " + ", ".join(f"{count} {kind}" for kind, count in kinds.items()) + "."
     if masked:
         names = (f"{name} ({reason})" for name, reason in masked.items())
-        yield f"Set to 0 while bad: {listing(names, most=16)}."
+        yield f"Set to 0 while bad: {listing(names, limit=16)}."

@@ -120,7 +120,7 @@ def _essence(event: Event) -> tuple[object, ...]:
 
 
 def _outline(recording: Recording) -> str:
-    names = listing(recording.layout.names, most=2)
+    names = listing(recording.layout.names, limit=2)
     return f"{recording.rate:g} Hz, samples {recording.first} to {recording.stop}, {names}"
 
 
