@@ -1,1 +1,1 @@
-"""Sources of samples, behind one small protocol."""
+"""The sources of samples: NI hardware, the simulator and replay, each a `Driver`."""

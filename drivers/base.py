@@ -12,7 +12,7 @@ from ..core.layout import Layout
 
 @dataclass(frozen=True)
 class SourceInfo:
-    """What a driver delivers."""
+    """A description of the samples that a driver delivers: their layout, rate and delay."""
 
     layout: Layout
     rate: float
@@ -46,7 +46,7 @@ class Driver(ABC):
         """Release the device or the file, if there is one."""
 
     def begin_empty_room(self, seconds: float) -> None:  # noqa: B027
-        """Hear that the next seconds count as an empty room. A simulator removes its subject."""
+        """Note that the next seconds count as an empty room. A simulator removes its subject."""
 
     def control_sensors(self, request: dict[str, Any]) -> dict[str, Any]:
         """Answer the op `sensors`, without waiting for a device."""

@@ -1,4 +1,4 @@
-"""Finding NI modules and QuSpin ports, and a first configuration for them."""
+"""Discovery of NI modules and QuSpin ports, and a first configuration for them."""
 
 import logging
 from contextlib import closing, nullcontext
@@ -22,6 +22,8 @@ NO_DEVICES = (
 
 @dataclass(frozen=True)
 class NiDevice:
+    """A chassis or a module that NI-DAQmx lists. None stands for what it would not tell."""
+
     name: str
     product: str | None
     serial_number: str | None
@@ -30,6 +32,8 @@ class NiDevice:
 
 @dataclass(frozen=True)
 class SensorPort:
+    """A serial port that may belong to a QuSpin sensor."""
+
     port: str
     serial_number: str | None
     description: str
@@ -71,9 +75,9 @@ def find_sensor_ports() -> list[SensorPort]:
     from serial.tools.list_ports import comports
 
     # Linux numbers its ports in the order of plugging; these links keep their names.
-    lasting = {str(link.resolve()): str(link) for link in Path("/dev/serial/by-id").glob("*")}
+    stable_names = {str(link.resolve()): str(link) for link in Path("/dev/serial/by-id").glob("*")}
     return [
-        SensorPort(lasting.get(port.device, port.device), port.serial_number, port.description)
+        SensorPort(stable_names.get(port.device, port.device), port.serial_number, port.description)
         for port in sorted(comports())
         if (port.vid, port.pid) == _FT232R
     ]

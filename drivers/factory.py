@@ -28,8 +28,7 @@ def driver_for(config: SourceConfig) -> Driver:
         case "simulate":
             return SimulatorDriver(config.simulate, config.block_s)
         case "replay" if config.replay.path:
-            options = config.replay.read_options()
-            return ReplayDriver(config.replay.path, options, config.block_s, config.replay.loop)
+            return ReplayDriver(config.replay.path, config.replay, config.block_s)
         case "ni" if config.ni.channels:
             return NiDriver(config.ni, config.block_s, config.quspin)
     raise ConfigError(

@@ -1,4 +1,4 @@
-"""A recording, played in real time."""
+"""The replay driver: a recording, played in real time."""
 
 import time
 from collections import deque
@@ -17,7 +17,7 @@ from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from .base import Driver, SourceInfo
 
-_LONGEST_WAIT_S = 0.5
+_MAX_WAIT_S = 0.5
 
 
 class ReplaySettings(ReadOptions):
@@ -33,24 +33,22 @@ class ReplaySettings(ReadOptions):
 
 
 class ReplayDriver(Driver):
-    """The index starts at 0 and skips the file's gaps. With `loop` it runs on at each repeat.
+    """The driver that plays a recording at its sampling rate.
+
+    The index starts at 0 and skips the file's gaps. With `loop` it runs on at each repeat.
 
     Markers are replayed, and so are the channels that an operator or a sensor marked. Triggers and
     other faults are left for the daemon to find in the samples again.
     """
 
-    def __init__(
-        self, path: Path, options: ReadOptions, block_s: float, loop: bool = False
-    ) -> None:
-        self._path, self._options, self._block_s, self._loop = path, options, block_s, loop
+    def __init__(self, path: Path, settings: ReplaySettings, block_s: float) -> None:
+        self._path, self._settings, self._block_s = path, settings, block_s
         self._recording: Recording | None = None
         self._blocks: Iterator[Block] = iter(())
 
     def open(self) -> SourceInfo:
         try:
-            self._recording = recording = open_recording(self._path, self._options)
-        except ConfigError:
-            raise
+            self._recording = recording = open_recording(self._path, self._settings)
         except OpmdError as error:
             # Unlike a device, a damaged file does not come back if the service tries again.
             raise ConfigError(str(error)) from error
@@ -59,7 +57,7 @@ class ReplayDriver(Driver):
             raise ConfigError(f"{self._path} is one gap from end to end. Choose another file.")
         warn_if_implausible(recording)
         self._blocks = self._paced(recording)
-        details = {"driver": "replay", "file": recording.path.name, "loop": self._loop}
+        details = {"driver": "replay", "file": recording.path.name, "loop": self._settings.loop}
         return SourceInfo(
             recording.layout, recording.rate, 0.0, recording.line_hz, details, recording.opening()
         )
@@ -74,10 +72,9 @@ class ReplayDriver(Driver):
     def _paced(self, recording: Recording) -> Iterator[Block]:
         start, stop = time.monotonic(), 0
         for block in self._repeated(recording):
-            while (
-                wait := start + block.stop / recording.rate - time.monotonic()
-            ) > _LONGEST_WAIT_S:
-                time.sleep(_LONGEST_WAIT_S)
+            due = start + block.stop / recording.rate
+            while (wait := due - time.monotonic()) > _MAX_WAIT_S:
+                time.sleep(_MAX_WAIT_S)
                 yield Block(np.empty((len(recording.layout), 0)), stop)
             time.sleep(max(wait, 0))
             stop = block.stop
@@ -85,8 +82,8 @@ class ReplayDriver(Driver):
 
     def _repeated(self, recording: Recording) -> Iterator[Block]:
         size = max(1, round(self._block_s * recording.rate))
-        for turn in count() if self._loop else range(1):
-            shift = turn * recording.samples - recording.first
+        for repeat in count() if self._settings.loop else range(1):
+            shift = repeat * recording.samples - recording.first
             pending = deque(filter(_is_replayed, recording.events))
             for block in recording.blocks(size):
                 events = []
@@ -99,5 +96,5 @@ class ReplayDriver(Driver):
 
 
 def _is_replayed(event: Event) -> bool:
-    held = event.kind == "channel" and event.fields.get("reason") in FORCED_REASONS
-    return event.kind == "marker" or (held and "warning" not in event.fields)
+    forced = event.kind == "channel" and event.fields.get("reason") in FORCED_REASONS
+    return event.kind == "marker" or (forced and "warning" not in event.fields)

@@ -1,4 +1,4 @@
-"""What `opmd info` says about a file, as plain values."""
+"""The description of a file that `opmd info` gives, as plain values."""
 
 import logging
 from collections import Counter
@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from ..core.errors import OpmdError
-from ..core.layout import Layout
 from ..core.spans import bad_spans, gaps
 from .fil.verify import verify
 from .readers import open_recording
@@ -28,7 +27,7 @@ Facts = dict[str, Any]
 def describe(
     path: Path,
     options: ReadOptions,
-    find_doubts: Callable[[Recording], list[str]],
+    find_warnings: Callable[[Recording], list[str]],
     progress: Callable[[float], None] = lambda _: None,
 ) -> Facts:
     """Describe a recording, a calibration, a live model, a table of positions or a track.
@@ -37,7 +36,7 @@ def describe(
     """
     facts: Facts = {"path": str(path), "problems": [], "warnings": []}
     if path.suffix.lower() == ".npz":
-        return facts | _learnt(path)
+        return facts | _archive(path)
     if path.suffix.lower() in (".csv", ".tsv", ".txt") and not options.unit:
         table = Table(path)
         if is_optitrack(table):
@@ -45,10 +44,10 @@ def describe(
         if is_positions(table):
             return facts | _positions(path)
     with open_recording(path, options) as recording:
-        doubts = find_doubts(recording)
-        facts |= _recording(recording) | {"warnings": recording.warnings + doubts}
-    for doubt in doubts:
-        log.warning("%s", doubt)
+        warnings = find_warnings(recording)
+        facts |= _recording(recording) | {"warnings": recording.warnings + warnings}
+    for warning in warnings:
+        log.warning("%s", warning)
     if recording.format == "FIL":
         integrity = verify(path, progress)
         facts |= asdict(integrity)
@@ -62,9 +61,7 @@ def describe(
 
 def _recording(recording: Recording) -> Facts:
     layout, first, stop = recording.layout, recording.first, recording.stop
-    lost = [
-        (max(a, first), min(b, stop)) for a, b in gaps(recording.events) if a < stop and b > first
-    ]
+    lost = [(max(a, first), min(b, stop)) for a, b in gaps(recording.events)]
     return {
         "kind": "recording",
         "format": recording.format,
@@ -75,17 +72,13 @@ def _recording(recording: Recording) -> Facts:
         "start": _date(recording.start_ns),
         "line_hz": recording.line_hz,
         **layout.to_map(),
-        "unplaced": _unplaced(layout),
+        "unplaced": [c.name for c in layout.channels if c.is_field and c.position is None],
         "bad": sorted({span.channel for span in bad_spans(recording.events, first, stop)}),
         "events": dict(Counter(event.kind for event in recording.events)),
-        "gaps": [{"first": start, "samples": end - start} for start, end in lost],
+        "gaps": [{"first": start, "samples": end - start} for start, end in lost if start < end],
         "stages": list(recording.stages),
         "details": dict(recording.details),
     }
-
-
-def _unplaced(layout: Layout) -> list[str]:
-    return [c.name for c in layout.channels if c.is_field and c.position is None]
 
 
 def _calibration(path: Path) -> Facts:
@@ -102,7 +95,7 @@ def _calibration(path: Path) -> Facts:
     }
 
 
-def _learnt(path: Path) -> Facts:
+def _archive(path: Path) -> Facts:
     try:
         model = load_model(path)
     except OpmdError:

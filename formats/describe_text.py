@@ -52,14 +52,13 @@ def _other_lines(facts: Facts) -> list[tuple[str, Any]]:
             lines.append(("Channels", f"{len(value)}: {listing(value)}"))
         elif key == "skipped":
             lines += [("Skipped", f"{stage}: {reason}") for stage, reason in value.items()]
-        elif key in ("rate", "seconds"):
-            lines.append(
-                ("Rate", f"{value:.9g} Hz") if key == "rate" else ("Length", f"{value:.3f} s")
-            )
+        elif key == "rate":
+            lines.append(("Rate", f"{value:.9g} Hz"))
+        elif key == "seconds":
+            lines.append(("Length", f"{value:.3f} s"))
         elif key not in ("path", "problems", "warnings"):
-            lines.append(
-                (key.capitalize(), listing(value, 16) if isinstance(value, list) else value)
-            )
+            text = listing(value, 16) if isinstance(value, list) else value
+            lines.append((key.capitalize(), text))
     return lines
 
 

@@ -1,4 +1,4 @@
-"""Converting a recording to another format, sample for sample."""
+"""The conversion of a recording to another format, sample for sample."""
 
 from collections.abc import Callable
 from pathlib import Path

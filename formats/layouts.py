@@ -1,4 +1,4 @@
-"""Giving a recording's channels the places that a layout file lists."""
+"""The matching of a layout file's positions and axes to a recording's channels."""
 
 import logging
 import re
@@ -25,53 +25,53 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
     fields = [channel for channel in layout.channels if channel.is_field]
     if is_fif(path):
         source = from_info(read_info(path))
-        places = [channel for channel in source.channels if channel.is_placed]
+        listed = [channel for channel in source.channels if channel.is_placed]
         layout = replace(
             layout,
             fiducials=source.fiducials or layout.fiducials,
             device_to_head=source.device_to_head or layout.device_to_head,
         )
-        matched = _by_name(fields, places)
+        matched = _by_name(fields, listed)
     else:
         table = read_positions(path)
-        places = table.channels
+        listed = table.channels
         if table.inferred:
             log.info("%s: lengths are read as %s, the one unit that fits a head.", path, table.unit)
-        matched = _by_name(fields, places)
+        matched = _by_name(fields, listed)
         if not matched and table.headless and not own:
-            matched = _by_order(fields, places, path)
+            matched = _by_order(fields, listed, path)
     if not matched:
         raise OpmdError(
-            f"{path} places none of the channels: it has {listing(c.name for c in places)}, "
+            f"{path} places none of the channels: it has {listing(c.name for c in listed)}, "
             f"and the data has {listing(c.name for c in fields)}. Use the same names in both, or "
             "add a column `Sensor` that names the channel in each slot."
         )
     channels = tuple(
-        replace(channel, position=place.position, orientation=place.orientation)
-        if (place := matched.get(channel.name))
+        replace(channel, position=entry.position, orientation=entry.orientation)
+        if (entry := matched.get(channel.name))
         else channel
         for channel in layout.channels
     )
     if not own and (absent := [c.name for c in fields if c.name not in matched]):
         log.warning("%s has no position for %s.", path, listing(absent))
-    used = {place.name for place in matched.values()}
-    if own and (stray := [p.name for p in places if p.name not in used | set(layout.names)]):
+    used = {entry.name for entry in matched.values()}
+    if own and (stray := [p.name for p in listed if p.name not in used | set(layout.names)]):
         log.warning("%s places %s, which the recording does not have.", path, listing(stray))
     return replace(layout, channels=channels)
 
 
-def _by_name(fields: Sequence[Channel], places: Sequence[Channel]) -> dict[str, Channel]:
+def _by_name(fields: Sequence[Channel], listed: Sequence[Channel]) -> dict[str, Channel]:
     """By exact name, else by its words where they are unique: `LJ [Y]` is `LJ-Y`, never `LJ-Y2`."""
-    exact = {place.name: place for place in places}
-    loose = {_words(name): place for name, place in exact.items()}
-    listed = Counter(map(_words, exact))
-    asked = Counter(_words(channel.name) for channel in fields)
+    exact = {entry.name: entry for entry in listed}
+    loose = {_words(name): entry for name, entry in exact.items()}
+    listed_counts = Counter(map(_words, exact))
+    field_counts = Counter(_words(channel.name) for channel in fields)
     matched = {}
     for channel in fields:
         words = _words(channel.name)
         if channel.name in exact:
             matched[channel.name] = exact[channel.name]
-        elif words and listed[words] == asked[words] == 1:
+        elif words and listed_counts[words] == field_counts[words] == 1:
             matched[channel.name] = loose[words]
     return matched
 
@@ -81,11 +81,11 @@ def _words(name: str) -> tuple[str, ...]:
 
 
 def _by_order(
-    fields: Sequence[Channel], places: Sequence[Channel], path: Path
+    fields: Sequence[Channel], listed: Sequence[Channel], path: Path
 ) -> dict[str, Channel]:
     for wanted in ([c for c in fields if c.kind == "primary"], fields):
-        if len(wanted) == len(places):
+        if len(wanted) == len(listed):
             names = [channel.name for channel in wanted]
             log.warning("%s names no channel, so its rows go in order to %s.", path, listing(names))
-            return dict(zip(names, places, strict=True))
+            return dict(zip(names, listed, strict=True))
     return {}

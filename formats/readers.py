@@ -1,15 +1,15 @@
-"""Opening a recording of any format, and applying what the user says about it."""
+"""The one entry to recordings of any format, with the user's options applied."""
 
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ..core.block import Array
 from ..core.errors import ConfigError, OpmdError, listing, suggest
-from ..core.layout import Channel, ChannelKind, Layout
+from ..core.layout import Channel, ChannelKind
 from .fil.read import read_fil
 from .layouts import apply_layout
 from .mne.read import read_with_mne
@@ -22,7 +22,8 @@ from .vendors.tdms import read_tdms
 
 log = logging.getLogger(__name__)
 
-Reader = Callable[[Path, ReadOptions], Recording]
+Reader = Callable[[Path, ReadOptions, ExitStack], Recording]
+"""Opens one format. What must be closed with the recording goes onto the stack."""
 
 _BY_ENDING: dict[str, Reader] = {
     "meg.bin": read_fil,
@@ -37,7 +38,37 @@ _SIDECARS = ("channels.tsv", "_events.tsv", "meg.json", "coordsystem.json", "_se
 
 
 def open_recording(path: Path | str, options: ReadOptions | None = None) -> Recording:
-    """Open FIL, CSV, LVM, cMEG, TDMS, FIF, or whatever else MNE opens. Warnings are logged."""
+    """Open a recording, to read it in SI units.
+
+    Parameters
+    ----------
+    path : Path or str
+        The file of samples, whose ending gives the format: FIL (`_meg.bin`), CSV (`.csv`, `.tsv`,
+        `.txt`), `.lvm`, `.cMEG`, `.tdms`, or FIF and whatever else `mne.io.read_raw` opens.
+        Sidecars are found beside it.
+    options : ReadOptions, optional
+        What the file does not say, or says wrongly: its rate, unit, gain, layout and references.
+
+    Returns
+    -------
+    Recording
+        Open, with its samples still on the disk. Use it in `with`, or call its `close`.
+
+    Raises
+    ------
+    OpmdError
+        If the file is missing, empty or damaged, or if it does not state its rate or unit and
+        `options` does not either.
+
+    Notes
+    -----
+    Lesser faults, such as a torn last sample, are logged as warnings.
+
+    Examples
+    --------
+    >>> with open_recording("bench.csv", ReadOptions(unit="pT")) as recording:
+    ...     tesla = recording.read(recording.first, recording.samples)
+    """
     path, options = Path(path), options or ReadOptions()
     if not path.exists():
         raise OpmdError(f"{path} does not exist. Check the path.")
@@ -49,17 +80,15 @@ def open_recording(path: Path | str, options: ReadOptions | None = None) -> Reco
     if name.endswith(_SIDECARS):
         raise OpmdError(f"{path} is a sidecar. Name the _meg.bin or .cMEG file beside it.")
     reader = next((read for end, read in _BY_ENDING.items() if name.endswith(end)), read_with_mne)
-    recording = reader(path, options)
-    try:
+    with ExitStack() as resources:
+        recording = reader(path, options, resources)
         if not recording.samples:
             raise OpmdError(f"{path} holds no whole sample. Record it, or copy it, again.")
         _apply_kinds(recording, options)
         _apply_unit(recording, options)
         if options.layout:
             recording.layout = apply_layout(recording.layout, options.layout)
-    except BaseException:
-        recording.close()
-        raise
+        recording.resources = resources.pop_all()
     for warning in recording.warnings:
         log.warning("%s: %s", path, warning)
     return recording
@@ -114,12 +143,8 @@ def _apply_unit(recording: Recording, options: ReadOptions) -> None:
             f"{recording.path} does not state the unit of {listing(unknown, limit=4)}. "
             "Pass --unit with T, nT, pT, fT or V."
         )
-    recording.layout = _rescale_limits(layout, scale / stated)
-
-
-def _rescale_limits(layout: Layout, factors: Array) -> Layout:
     channels = tuple(
         replace(channel, limit=channel.limit * float(factor)) if channel.limit else channel
-        for channel, factor in zip(layout.channels, factors, strict=True)
+        for channel, factor in zip(layout.channels, scale / stated, strict=True)
     )
-    return replace(layout, channels=channels)
+    recording.layout = replace(layout, channels=channels)

@@ -1,8 +1,9 @@
-"""Writing a whole recording as FIF or FIL, block by block. A failure leaves nothing behind."""
+"""Block-by-block writers of FIF and FIL recordings. A failure leaves nothing behind."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 class Writer:
-    """Keeps position in the file equal to time."""
+    """A writer of blocks that fills gaps with zeros, so that position in the file equals time."""
 
     def __init__(self, append: Callable[[Array], None], channels: int, first: int) -> None:
         self.stop = first
@@ -88,47 +89,30 @@ def open_writer(
     overwrite: bool = False,
     info: "Info | None" = None,
 ) -> Generator[Writer]:
-    """A FIF file keeps what else `info` holds (a `Recording.info`)."""
+    """Write FIF or FIL, by the ending of `path`. The files appear when the `with` ends.
+
+    A FIF file keeps what else `info` holds (a `Recording.info`).
+    """
     check_output_name(path := Path(path))
-    with staged(path, overwrite) as draft:
-        if path.suffix == ".fif":
-            # A FIF file's header needs the length and the events, so the samples wait on the disk.
-            with closing(Interleaved.spool(np.float32, len(layout), draft.parent)) as spool:
-                yield (writer := Writer(spool.append, len(layout), first))
-                if not spool.appended:
-                    raise OpmdError(f"There are no samples to write to {path}.")
-                spooled = Recording(
-                    draft,
-                    "FIF",
-                    layout,
-                    rate,
-                    spool.appended,
-                    spool.read,
-                    np.ones(len(layout)),
-                    first=first,
-                    start_ns=start_ns,
-                    line_hz=line_hz,
-                    events=writer.events(),
-                    details=details or {},
-                    info=info,
-                )
-                save_fif(draft, spooled, writer.projectors)
-            return
-        with closing(Appender(draft, len(layout))) as appender:
-            yield (writer := Writer(appender.append, len(layout), first))
-            events = writer.events()
-            write_sidecars(
-                draft,
-                layout,
-                rate,
-                first=first,
-                start_ns=start_ns,
-                line_hz=line_hz,
-                details=details,
-                bad=bad_channels(events, first, writer.stop),
-            )
-            append_events(FilFiles(draft).sidecar("events.tsv"), events, rate, first)
-            appender.finish()
+    details = details or {}
+    header: dict = {"first": first, "start_ns": start_ns, "line_hz": line_hz, "details": details}
+    if path.suffix == ".fif":
+        # A FIF file's header needs the length and the events, so the samples wait on the disk.
+        with staged(path, overwrite) as draft, TemporaryFile(dir=draft.parent) as file:
+            spool = Interleaved(file, np.float32, len(layout))
+            yield (writer := Writer(spool.append, len(layout), first))
+            if not spool.appended:
+                raise OpmdError(f"There are no samples to write to {path}.")
+            header |= {"events": writer.events(), "info": info, "scale": np.ones(len(layout))}
+            spooled = Recording(draft, "FIF", layout, rate, spool.appended, spool.read, **header)
+            save_fif(draft, spooled, writer.projectors)
+        return
+    with staged(path, overwrite) as draft, closing(Appender(draft, len(layout))) as appender:
+        yield (writer := Writer(appender.append, len(layout), first))
+        events = writer.events()
+        write_sidecars(draft, layout, rate, bad=bad_channels(events, first, writer.stop), **header)
+        append_events(FilFiles(draft).sidecar("events.tsv"), events, rate, first)
+        appender.finish()
         endings = ("positions.tsv", "coordsystem.json")
         unwritten = [end for end in endings if not FilFiles(draft).sidecar(end).exists()]
     if overwrite:

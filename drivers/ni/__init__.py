@@ -1,4 +1,8 @@
-"""QuSpin sensors through NI-9205 modules, with the local NI-DAQmx or NI's gRPC device server."""
+"""Acquisition of QuSpin sensors through NI-9205 modules, locally or over NI's gRPC server.
+
+`NiDriver` keeps a `Task` (NI-DAQmx) running. A `TaskReader` reads its volts and decimates them as
+the `FrontEnd` says, and a `Scaler` turns them into tesla.
+"""
 
 from .driver import NiDriver
 from .front_end import describe_front_end, predict_source

@@ -1,9 +1,10 @@
-"""What an error of `nidaqmx` means for the acquisition, and what the user can do about it."""
+"""The translation of `nidaqmx`'s errors into ours, each with its remedy."""
 
 from nidaqmx import errors
 from nidaqmx.error_codes import DAQmxErrors as Code
 
 from ...core.errors import ConfigError, OpmdError
+from .errors import DeviceError, UnknownDeviceError
 
 _OVERRUNS = {
     Code.SAMPLES_NO_LONGER_AVAILABLE: "Free the processor, or raise ni.buffer_s.",
@@ -21,19 +22,6 @@ _MISCONFIGURED = {
 _RESERVED = (Code.PAL_RESOURCE_RESERVED, Code.RESOURCE_ALREADY_RESERVED)
 
 
-class DeviceError(OpmdError):
-    """A failure that building the task again may cure."""
-
-    def __init__(self, message: str, reason: str = "device") -> None:
-        super().__init__(message)
-        self.reason = reason
-        """`overrun`, `stall`, `server` or `device`."""
-
-
-class UnknownDeviceError(ConfigError):
-    """A wrong name at the start; later, a device that is not back yet."""
-
-
 def is_unreachable(error: Exception) -> bool:
     """Whether a gRPC server is down or hung, as opposed to refusing one call."""
     if not isinstance(error, errors.RpcError):
@@ -42,6 +30,7 @@ def is_unreachable(error: Exception) -> bool:
 
 
 def explain(error: errors.Error, server: str | None) -> OpmdError:
+    """A `DeviceError` if a new task may cure `error`, or else a `ConfigError`."""
     if isinstance(error, errors.DaqNotFoundError):
         return ConfigError(
             "NI-DAQmx is not installed. Install it with `python -m nidaqmx installdriver` or from "

@@ -1,4 +1,4 @@
-"""From the settings, and what the device made of them, to channels, filters and a `SourceInfo`."""
+"""The digital front end: oversampling, anti-aliasing, skew correction and the channels' limits."""
 
 import math
 from dataclasses import dataclass, field
@@ -17,30 +17,32 @@ from .settings import CONVERSIONS_PER_S, SETTLING_S, Input, NiSettings
 _TIMEBASE_HZ = 80e6
 # NI-DAQmx adds 10 µs to the fastest conversion; its own tests expect this divisor of a 9205.
 _PADDED_CONVERT_RATE = _TIMEBASE_HZ / 1121
-# A rail is never one exact value, so the limit lies this far inside it.
-_INSIDE_RAIL = 0.98
+# A rail is never one exact value, so a channel counts as saturated from this fraction of it.
+# Chosen by judgement, and not checked on hardware.
+_RAIL_FRACTION = 0.98
 
 
 @dataclass(frozen=True)
-class Timing:
-    """How a task converts: as the documents predict it, or as the device reports it."""
+class ScanTiming:
+    """A task's sampling rate, conversion rates and ranges, as predicted or as read back."""
 
     adc_rate: float
     convert_rates: dict[str, float]
     """By module."""
     ranges_v: tuple[float, ...]
     """By input."""
-    facts: dict[str, Any] = field(default_factory=dict)
-    """Whatever else the device told."""
+    details: dict[str, Any] = field(default_factory=dict)
+    """Whatever else the device reported."""
 
 
-def predict_timing(settings: NiSettings, adc_rate: float | None = None) -> Timing:
+def predict_timing(settings: NiSettings, adc_rate: float | None = None) -> ScanTiming:
+    """The timing that NI's documents lead one to expect, at `adc_rate` if that is known."""
     adc_rate = adc_rate or _TIMEBASE_HZ / math.floor(_TIMEBASE_HZ / settings.adc_rate)
     # All modules get the same padding, so the longest scan decides.
     convert_rate = settings.convert_rate or max(
         _PADDED_CONVERT_RATE, adc_rate * settings.longest_scan
     )
-    return Timing(
+    return ScanTiming(
         adc_rate,
         dict.fromkeys(settings.inputs_by_module, convert_rate),
         tuple(map(settings.range_of, settings.channels)),
@@ -48,9 +50,13 @@ def predict_timing(settings: NiSettings, adc_rate: float | None = None) -> Timin
 
 
 class FrontEnd:
-    """Everything that follows from one timing."""
+    """The published rate, anti-alias filter and channels that follow from one `ScanTiming`.
 
-    def __init__(self, settings: NiSettings, timing: Timing) -> None:
+    `factor` is the decimation factor, `pass_hz` and `stop_hz` are the filter's band edges, and
+    `skew_s` is how long after the start of a scan each published input is converted.
+    """
+
+    def __init__(self, settings: NiSettings, timing: ScanTiming) -> None:
         self.settings, self.timing = settings, timing
         self.rows = [row for row, entry in enumerate(settings.channels) if entry.kind != "ground"]
         """The task's rows that are published."""
@@ -75,7 +81,7 @@ class FrontEnd:
     def limit(self, row: int, gain: str) -> float:
         """The field at which a published row saturates, in the converter or in the sensor."""
         rail_v = min(self.timing.ranges_v[self.rows[row]], self.settings.swing_v)
-        return _INSIDE_RAIL * rail_v / VOLTS_PER_TESLA[gain]
+        return _RAIL_FRACTION * rail_v / VOLTS_PER_TESLA[gain]
 
     def source(self) -> SourceInfo:
         layout = Layout(tuple(map(self._channel, range(len(self.inputs)), self.inputs)))
@@ -93,7 +99,7 @@ class FrontEnd:
             "flat_to_hz": self.pass_hz,
             "delay_s": delay_s,
             "inputs": {entry.label: self._wiring(row) for row, entry in enumerate(self.inputs)},
-            **self.timing.facts,
+            **self.timing.details,
         }
         return SourceInfo(layout, self.rate, delay_s, details=details)
 
@@ -135,18 +141,18 @@ def predict_source(settings: NiSettings, quspin: QuspinSettings) -> SourceInfo:
 
 def describe_front_end(settings: NiSettings) -> list[str]:
     """The front end in a few lines, with advice on the wiring."""
-    plan = FrontEnd(settings, predict_timing(settings))
+    front_end = FrontEnd(settings, timing := predict_timing(settings))
     lines = [
-        f"NI: converts at {plan.timing.adc_rate:.7g} Hz, publishes at {plan.rate:.7g} Hz, "
-        f"flat to {plan.pass_hz:.0f} Hz, delay {plan.decimator().delay_s * 1e3:.1f} ms"
+        f"NI: converts at {timing.adc_rate:.7g} Hz, publishes at {front_end.rate:.7g} Hz, "
+        f"flat to {front_end.pass_hz:.0f} Hz, delay {front_end.decimator().delay_s * 1e3:.1f} ms"
     ]
     for module in settings.inputs_by_module:
         scan = [entry for entry in settings.channels if entry.module == module]
-        spacing_s = 1 / plan.timing.convert_rates[module]
+        spacing_s = 1 / timing.convert_rates[module]
         name = scan[0].input.partition("/")[0]
         lines.append(
             f"{name}: {len(scan)} inputs, {spacing_s * 1e6:.1f} µs apart, "
-            f"{len(scan) * plan.timing.adc_rate / CONVERSIONS_PER_S:.0%} of the converter's rate"
+            f"{len(scan) * timing.adc_rate / CONVERSIONS_PER_S:.0%} of the converter's rate"
         )
         if spacing_s < 0.95 * SETTLING_S:
             lines.append("Inputs under 8 µs apart settle less well. A lower ni.oversample helps.")

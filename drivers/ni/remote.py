@@ -29,15 +29,15 @@ _OPTIONS = [
 ]
 
 
-class Channel:
-    """A gRPC channel whose calls give up, as `nidaqmx` itself never does on a hung server.
+class TimeoutChannel:
+    """A gRPC channel whose calls time out, as `nidaqmx`'s own never do on a hung server.
 
     It counts slices of waiting. A deadline would also pass while this process is suspended, and
-    cost the samples that the device has kept meanwhile.
+    cost the samples that the device has buffered meanwhile.
     """
 
-    def __init__(self, channel: grpc.Channel, patience_s: float) -> None:
-        self._channel, self._patience_s = channel, patience_s
+    def __init__(self, channel: grpc.Channel, timeout_s: float) -> None:
+        self._channel, self._timeout_s = channel, timeout_s
         self.unary_stream, self.close = channel.unary_stream, channel.close
 
     def unary_unary(self, *arguments: Any, **options: Any) -> Callable[..., Any]:
@@ -46,7 +46,7 @@ class Channel:
         def call(request: Any, metadata: Any = None) -> Any:
             future = method.future(request, metadata=metadata)
             # A read may take as long as its own time-out.
-            limit_s = self._patience_s + getattr(request, "timeout", 0.0)
+            limit_s = self._timeout_s + getattr(request, "timeout", 0.0)
             for _ in range(math.ceil(limit_s / _SLICE_S)):
                 with suppress(grpc.FutureTimeoutError):
                     return future.result(_SLICE_S)
@@ -56,7 +56,7 @@ class Channel:
         return call
 
 
-def open_channel(settings: NiSettings) -> Channel:
+def open_channel(settings: NiSettings) -> TimeoutChannel:
     target = str(settings.server)
     if settings.server_certificate:
         files = settings.server_certificate, settings.client_key, settings.client_certificate
@@ -64,7 +64,7 @@ def open_channel(settings: NiSettings) -> Channel:
         channel = grpc.secure_channel(target, credentials, _OPTIONS)
     else:
         channel = grpc.insecure_channel(target, _OPTIONS)
-    return Channel(channel, settings.timeout_s)
+    return TimeoutChannel(channel, settings.timeout_s)
 
 
 def _read_pem(path: Path | None) -> bytes | None:

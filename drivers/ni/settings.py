@@ -1,4 +1,4 @@
-"""The `[ni]` section of the configuration, and what an NI-9205 cannot do."""
+"""The `[ni]` section of the configuration, checked against the limits of an NI-9205."""
 
 import math
 import re
@@ -26,7 +26,7 @@ DIFFERENTIAL_PINS = (*range(8), *range(16, 24))
 # The longer of the two spacings at which NI specifies the settling between channels.
 SETTLING_S = 8e-6
 # The modulation must lie below half the converter's rate, or no filter can remove it.
-_LOWEST_ADC_RATE = 2000
+_MIN_ADC_RATE = 2000
 
 
 def _known_range(volts: float) -> float:
@@ -79,7 +79,7 @@ class Input(Settings):
         return value.casefold() if isinstance(value, str) else value
 
     @model_validator(mode="after")
-    def _makes_sense(self) -> Self:
+    def _is_consistent(self) -> Self:
         if not re.fullmatch(r"[^/,:]+/ai\d+", self.input, re.IGNORECASE):
             raise ValueError(
                 f"{self.input!r} is not one analog input. Write it like 'cDAQ1Mod1/ai0'; "
@@ -244,11 +244,11 @@ class NiSettings(Settings):
             raise ValueError(
                 f"At this ni.convert_rate a scan outlasts a sample. Raise it to {needed:g} or more."
             )
-        if self.adc_rate < _LOWEST_ADC_RATE:
+        if self.adc_rate < _MIN_ADC_RATE:
             raise ValueError(
                 f"Converting at {self.adc_rate:g} Hz folds the sensors' {MODULATION_HZ:g} Hz "
                 "modulation into the signal. Remove ni.oversample, or raise it to "
-                f"{math.ceil(_LOWEST_ADC_RATE / self.rate)} or more."
+                f"{math.ceil(_MIN_ADC_RATE / self.rate)} or more."
             )
         return self
 

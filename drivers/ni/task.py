@@ -15,8 +15,9 @@ from nidaqmx.error_codes import DAQmxErrors
 from nidaqmx.stream_readers import AnalogMultiChannelReader
 
 from ...core.block import Array
-from .faults import DeviceError, explain, is_unreachable
-from .front_end import Timing, predict_timing
+from .errors import DeviceError
+from .faults import explain, is_unreachable
+from .front_end import ScanTiming, predict_timing
 from .settings import NiSettings
 
 log = logging.getLogger(__name__)
@@ -24,7 +25,10 @@ T = TypeVar("T")
 
 
 class Task:
-    """Creating it configures and reserves the modules. Every error comes out as an `OpmdError`."""
+    """A continuous analog-input task of NI-DAQmx, local or on a gRPC server.
+
+    Creating it configures and reserves the modules. Every error comes out as an `OpmdError`.
+    """
 
     def __init__(self, settings: NiSettings) -> None:
         self._settings = settings
@@ -114,7 +118,7 @@ class Task:
         log.info("Clearing the task %s, which was left on the server.", name)
         attempt(old.close)
 
-    def _configure(self, task: nidaqmx.Task) -> Timing:
+    def _configure(self, task: nidaqmx.Task) -> ScanTiming:
         settings = self._settings
         channels = [
             task.ai_channels.add_ai_voltage_chan(
@@ -132,7 +136,7 @@ class Task:
         self._optional("buffer size", lambda: setattr(task.in_stream, "input_buf_size", buffered))
         # Otherwise a read restarts a stopped task, and splices the data without a word.
         self._optional("auto start", lambda: setattr(task.in_stream, "auto_start", False))
-        self._tune(task, channels)
+        self._set_requested(task, channels)
         try:
             task.control(TaskMode.TASK_COMMIT)
         except (errors.RpcError, errors.DaqFunctionNotSupportedError) as error:
@@ -141,7 +145,7 @@ class Task:
             self.unavailable.add("commit")
         return self._read_back(task, channels)
 
-    def _tune(self, task: nidaqmx.Task, channels: list[Any]) -> None:
+    def _set_requested(self, task: nidaqmx.Task, channels: list[Any]) -> None:
         """Set what the user asked for by name; here a refusal is an error."""
         settings = self._settings
         if settings.convert_rate:
@@ -161,7 +165,7 @@ class Task:
             return dict.fromkeys(names, task.timing)
         return {module: task.timing[name] for module, name in names.items()}
 
-    def _read_back(self, task: nidaqmx.Task, channels: list[Any]) -> Timing:
+    def _read_back(self, task: nidaqmx.Task, channels: list[Any]) -> ScanTiming:
         predicted = predict_timing(self._settings, task.timing.samp_clk_rate)
 
         def ask(what: str, owner: Any, attribute: str) -> Any:
@@ -178,7 +182,7 @@ class Task:
         products = self._optional(
             "module types", lambda: {device.name: device.product_type for device in task.devices}
         )
-        facts = {
+        details = {
             "modules": products or {},
             "buffer_samples": ask("buffer size", task.in_stream, "input_buf_size"),
             "fifo_samples": ask("FIFO size", task.in_stream, "input_onbrd_buf_size"),
@@ -186,7 +190,7 @@ class Task:
             "usb_request_count": ask("USB transfers", channels[0], "ai_usb_xfer_req_count"),
             "unavailable": sorted(self.unavailable),
         }
-        return Timing(predicted.adc_rate, convert_rates, ranges_v, facts)
+        return ScanTiming(predicted.adc_rate, convert_rates, ranges_v, details)
 
     def _optional(self, what: str, call: Callable[[], T]) -> T | None:
         return attempt(call, lambda: self.unavailable.add(what))

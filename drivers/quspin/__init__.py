@@ -1,4 +1,8 @@
-"""Control of QuSpin QZFM sensors over their serial ports."""
+"""Control of QuSpin QZFM sensors over their serial ports.
+
+`SensorControl` gives a `SensorRequest` to each sensor's `Supervisor`, which runs the steps of a
+`Procedure` on its `Sensor` and publishes each `SensorChange`.
+"""
 
 from .control import SensorControl
 from .settings import QuspinSettings

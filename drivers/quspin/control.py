@@ -1,7 +1,7 @@
-"""Running an action on many sensors side by side, in one background thread."""
+"""Concurrent control of many sensors, from one background thread."""
 
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 from ...core.errors import ConfigError, OpmdError, listing, suggest
@@ -9,28 +9,28 @@ from .protocol import UNVERIFIED_GAIN
 from .request import SensorRequest, parse_request
 from .sensor import Sensor, import_serial
 from .settings import QuspinSettings
-from .station import Notice, Station
+from .supervisor import Notify, Supervisor
 
-# Polling takes the interpreter from the acquisition, so it is slow while nothing is going on.
+# Polling competes with the acquisition for the GIL, so it is slow while nothing goes on.
 _BUSY_POLL_S = 0.02
 _IDLE_POLL_S = 0.1
 
 
 class SensorControl:
-    """`request` may be called from any thread. `notify` is called from the background thread."""
+    """The controller of all sensors that have a serial port.
+
+    `request` may be called from any thread. `notify` is called from the background thread.
+    """
 
     def __init__(
-        self,
-        settings: QuspinSettings,
-        gains: Mapping[str, str],
-        notify: Callable[[Notice], None] = lambda notice: None,
+        self, settings: QuspinSettings, gains: Mapping[str, str], notify: Notify = lambda _: None
     ) -> None:
         """`gains` holds the configured gain mode of each sensor, where there is one."""
         if settings.ports:
             import_serial()
         self._settings = settings
-        self._stations = {
-            name: Station(Sensor(name, port), gains.get(name), notify)
+        self._supervisors = {
+            name: Supervisor(Sensor(name, port), gains.get(name), notify)
             for name, port in settings.ports.items()
         }
         self._lock = threading.Lock()
@@ -39,9 +39,9 @@ class SensorControl:
 
     def open(self) -> None:
         """Begin to listen. A port that fails is reported by `request`, and tried again."""
-        for station in self._stations.values():
-            station.begin(SensorRequest(), self._settings)
-        if self._stations:
+        for supervisor in self._supervisors.values():
+            supervisor.begin(SensorRequest(), self._settings)
+        if self._supervisors:
             self._thread.start()
 
     def close(self) -> None:
@@ -58,39 +58,41 @@ class SensorControl:
 
     def request(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         """Begin an action without waiting for it, and return the state of the chosen sensors."""
-        order = parse_request(fields)
+        request = parse_request(fields)
         with self._lock:
-            stations = self._choose(order)
-            if order.action != "status":
-                if busy := [station.sensor.name for station in stations if station.busy]:
+            supervisors = self._choose(request)
+            if request.action != "status":
+                if busy := [s.sensor.name for s in supervisors if s.busy]:
                     raise OpmdError(f"Still busy: {listing(busy)}. Wait, or name other sensors.")
-                for station in stations:
-                    station.begin(order, self._settings.with_timeout(order.timeout_s))
-            return {"sensors": [station.to_map() for station in stations]}
+                for supervisor in supervisors:
+                    supervisor.begin(request, self._settings.with_timeout(request.timeout_s))
+            return {"sensors": [supervisor.to_map() for supervisor in supervisors]}
 
-    def _choose(self, order: SensorRequest) -> list[Station]:
-        known = self._stations
+    def _choose(self, request: SensorRequest) -> list[Supervisor]:
+        known = self._supervisors
         if not known:
             raise ConfigError("No sensor has a serial port. Add them to quspin.ports.")
-        for name in order.sensors:
+        for name in request.sensors:
             if name not in known:
                 raise ConfigError(f"No sensor {name!r} has a port. {suggest(name, known)}")
-        stations = [known[name] for name in dict.fromkeys(order.sensors or known)]
-        if not order.unverified and any(s.gain_to_send(order) == UNVERIFIED_GAIN for s in stations):
+        supervisors = [known[name] for name in dict.fromkeys(request.sensors or known)]
+        gains = {supervisor.gain_to_send(request) for supervisor in supervisors}
+        if UNVERIFIED_GAIN in gains and not request.unverified:
             raise ConfigError(
                 f"No document confirms the command for gain {UNVERIFIED_GAIN}. Set it with "
                 "QuSpin's program, or pass --unverified to send byte 30 all the same."
             )
-        return stations
+        return supervisors
 
     def _serve(self) -> None:
-        stations = self._stations.values()
+        supervisors = self._supervisors.values()
         try:
             while not self._closing.is_set():
-                for station in stations:
+                for supervisor in supervisors:
                     with self._lock:
-                        station.advance()
-                self._closing.wait(_BUSY_POLL_S if any(s.busy for s in stations) else _IDLE_POLL_S)
+                        supervisor.advance()
+                busy = any(supervisor.busy for supervisor in supervisors)
+                self._closing.wait(_BUSY_POLL_S if busy else _IDLE_POLL_S)
         finally:
-            for station in stations:
-                station.close()
+            for supervisor in supervisors:
+                supervisor.close()

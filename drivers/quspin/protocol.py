@@ -26,12 +26,12 @@ UNVERIFIED_GAIN = "0.1x"
 _INDICATORS = {"1": "laser_on", "2": "temperature_lock", "3": "laser_lock", "4": "zeroing"}
 _COIL_FIELDS = {"07": "bz_pt", "08": "by_pt", "09": "b0_pt"}
 _NUMBER = r"-?\d+(?:\.\d+)?"
-_LONGEST_LINE = 200
+_MAX_LINE_BYTES = 200
 
 
 @dataclass
 class Readings:
-    """The latest that a sensor has said; None where it has not."""
+    """The latest status that a sensor has reported; None where it has not."""
 
     laser_on: bool | None = None
     temperature_lock: bool | None = None
@@ -51,7 +51,7 @@ class Readings:
 
 @dataclass
 class Parser:
-    """Turns bytes, cut anywhere and mixed with noise, into readings and messages."""
+    """An incremental parser of a sensor's output, which may be cut anywhere and hold noise."""
 
     readings: Readings = field(default_factory=Readings)
     messages: deque[str] = field(default_factory=lambda: deque(maxlen=64))
@@ -62,19 +62,19 @@ class Parser:
     unreadable: int = 0
     _rest: bytes = b""
 
-    def feed(self, data: bytes) -> None:
+    def process(self, data: bytes) -> None:
         *lines, rest = re.split(rb"[\r\n]", self._rest + data.replace(b"\0", b""))
-        if len(rest) > _LONGEST_LINE:
+        if len(rest) > _MAX_LINE_BYTES:
             self.unreadable += 1
         # Cutting at the end keeps an endless line both bounded and too long to be accepted.
-        self._rest = rest[: _LONGEST_LINE + 1]
+        self._rest = rest[: _MAX_LINE_BYTES + 1]
         for line in filter(None, lines):
             text = line.decode("latin-1").strip()
-            plain = len(line) <= _LONGEST_LINE and text.isascii() and text.isprintable()
-            if not (plain and self._take(text)):
+            plain = len(line) <= _MAX_LINE_BYTES and text.isascii() and text.isprintable()
+            if not (plain and self._parse_line(text)):
                 self.unreadable += 1
 
-    def _take(self, line: str) -> bool:
+    def _parse_line(self, line: str) -> bool:
         if match := re.fullmatch(r"\|([1-5])([01])", line):
             self.reports += 1
             if name := _INDICATORS.get(match[1]):

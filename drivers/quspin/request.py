@@ -13,6 +13,8 @@ _VALUES = {"gain": SET_GAIN, "axis": SET_AXIS}
 
 
 class SensorRequest(Settings):
+    """An action, and the sensors on which to perform it."""
+
     action: Literal["status", "start", "zero", "calibrate", "gain", "axis", "prepare"] = "status"
     value: str | None = None
     """The gain mode or the axis mode."""
@@ -26,16 +28,16 @@ class SensorRequest(Settings):
 
 def parse_request(fields: Mapping[str, Any]) -> SensorRequest:
     try:
-        order = SensorRequest.model_validate(fields)
+        request = SensorRequest.model_validate(fields)
     except ValidationError as error:
         raise ConfigError(f"Wrong request to the sensors: {explain(error)}") from None
-    if known := _VALUES.get(order.action):
-        value = (order.value or "").casefold()
-        if order.action == "gain":
+    if known := _VALUES.get(request.action):
+        value = (request.value or "").casefold()
+        if request.action == "gain":
             value = value.removesuffix("x") + "x"
         if value not in known:
             raise ConfigError(
-                f"There is no {order.action} {order.value!r}. Choose from: {', '.join(known)}."
+                f"There is no {request.action} {request.value!r}. Choose from: {', '.join(known)}."
             )
-        return order.model_copy(update={"value": value})
-    return order
+        return request.model_copy(update={"value": value})
+    return request

@@ -13,7 +13,7 @@ _SILENT_AFTER_S = 3.0
 
 
 class SensorError(OpmdError):
-    """One sensor failed. The others go on."""
+    """The failure of one sensor. The others go on."""
 
 
 def import_serial() -> ModuleType:
@@ -25,11 +25,11 @@ def import_serial() -> ModuleType:
 
 
 class Sensor:
-    """Never waits for input, so that one thread can serve every sensor."""
+    """The serial connection to one sensor. It never blocks, so one thread can serve them all."""
 
     def __init__(self, name: str, port: str) -> None:
         self.name, self.port = name, port
-        self.heard = Parser()
+        self.parser = Parser()
         self._serial: Any = None
         self._reported_at = -math.inf
 
@@ -46,29 +46,29 @@ class Sensor:
                 self.port, BAUD, timeout=0, write_timeout=1, exclusive=True
             )
         except Exception as error:  # pyserial lets `termios.error` through, which is no OSError.
-            raise SensorError(f"Cannot open {self.port}: {_why_not(error)}") from error
+            raise SensorError(f"Cannot open {self.port}: {_explain_open_error(error)}") from error
 
     def close(self) -> None:
         serial, self._serial = self._serial, None
-        self.heard, self._reported_at = Parser(), -math.inf
+        self.parser, self._reported_at = Parser(), -math.inf
         if serial is not None:
             serial.close()
 
     def poll(self) -> None:
         if self._serial is None:
             return
-        reports = self.heard.reports
+        reports = self.parser.reports
         try:
-            self.heard.feed(self._serial.read(4096))
+            self.parser.process(self._serial.read(4096))
         except OSError as error:
             raise self._unplugged() from error
-        if self.heard.reports > reports:
+        if self.parser.reports > reports:
             self._reported_at = time.perf_counter()
 
     def send(self, command: bytes) -> None:
-        """Messages heard so far are dropped, so that none is taken for the reply."""
+        """Send a command. Earlier messages are dropped, so that none is mistaken for the reply."""
         self.poll()
-        self.heard.messages.clear()
+        self.parser.messages.clear()
         if self._serial is None:
             raise self._unplugged()
         try:
@@ -81,7 +81,7 @@ class Sensor:
         return SensorError(f"{self.port} went away. Check the sensor's USB cable.")
 
 
-def _why_not(error: Exception) -> str:
+def _explain_open_error(error: Exception) -> str:
     number = getattr(error, "errno", None)
     if number == errno.EACCES:
         return "permission denied. Join the group that owns it, usually `dialout`."

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ...core.block import Array
-from .courses import Recurring, Seeds, Source, peaks
-from .fields import magnetic_dipoles, unit
+from .fields import normalize
 from .rigs import Rig
 from .settings import SimulatorSettings
+from .sources import Dipoles, Seeds, mean_square_field
+from .time_courses import EventTrain, gaussian_peaks
 
 # Latency and width in seconds at 60 beats a minute, and height, of the P, Q, R, S and T waves.
 # The heart's vector turns during a beat, so its second axis has another waveform.
@@ -19,46 +20,36 @@ _MAIN_AXIS = (
 )
 _CROSS_AXIS = ((-0.012, 0.009, 0.25), (0.016, 0.009, -0.25), (0.25, 0.045, 0.1))
 _BLINK = ((0.0, 0.045, 1.0), (0.09, 0.08, 0.4))
+# RMS over the primaries, and the R wave's height. Assumed: no measurement with OPMs was found.
 _HEART_T, _BLINK_T, _ECG_V = 2e-12, 1.5e-12, 1e-3
 
 
 class Body:
+    """The magnetic dipoles of the heartbeat and of eye blinks, and the ECG."""
+
     def __init__(self, settings: SimulatorSettings, rig: Rig, seeds: Seeds) -> None:
-        self.sources: list[Source] = []
+        self.sources: list[Dipoles] = []
         period_s = 60 / (settings.heartbeat_bpm or 60)
-        self._beats = Recurring(seeds.varying("heart"), rig.rate, period_s, 0.06)
+        self._beats = EventTrain(seeds.varying("heart"), rig.rate, period_s, 0.06)
         # Waves narrow with the square root of the interval (Bazett).
-        self._pace = period_s**-0.5
+        self._time_scale = period_s**-0.5
         if settings.heartbeat_bpm:
             chest = np.tile(rig.scalp_m * np.array([-0.3, 0.5, -3.3]), (2, 1))
             axes = np.linalg.qr(seeds.fixed("heart").standard_normal((3, 2)))[0].T
-            moments = _sized(rig, chest, axes, _HEART_T)
-            self.sources.append(
-                Source(lambda at, along: magnetic_dipoles(at, along, chest, moments), self._heart)
-            )
+            moments = axes * _HEART_T / np.sqrt(mean_square_field(rig, chest, axes))
+            self.sources.append(Dipoles.magnetic(chest, moments, self._heart))
         if settings.blinks_per_minute:
-            eyes = rig.scalp_m * unit(np.array([(-0.35, 0.9, -0.4), (0.35, 0.9, -0.4)]))
-            lids = _sized(rig, eyes, np.array([(1.0, 0.2, 0.0), (1.0, -0.2, 0.0)]), _BLINK_T)
-            blinks = Recurring(
-                seeds.varying("eyes"), rig.rate, 60 / settings.blinks_per_minute, 0.5
-            )
-            self.sources.append(
-                Source(
-                    lambda at, along: magnetic_dipoles(at, along, eyes, lids),
-                    lambda times: np.tile(peaks(blinks.lags(times), _BLINK), (2, 1)),
-                )
-            )
+            eyes = rig.scalp_m * normalize(np.array([(-0.35, 0.9, -0.4), (0.35, 0.9, -0.4)]))
+            lids = np.array([(1.0, 0.2, 0.0), (1.0, -0.2, 0.0)])
+            period_s = 60 / settings.blinks_per_minute
+            blinks = EventTrain(seeds.varying("eyes"), rig.rate, period_s, 0.5)
+            moments = lids * _BLINK_T / np.sqrt(mean_square_field(rig, eyes, lids))
+            self.sources.append(Dipoles.magnetic(eyes, moments, blinks.paired(_BLINK)))
 
     def ecg(self, times: Array) -> Array:
         """(samples,) in volts."""
         return _ECG_V * self._heart(times)[0]
 
     def _heart(self, times: Array) -> Array:
-        lags = self._beats.lags(times) * self._pace
-        return np.stack((peaks(lags, _MAIN_AXIS), peaks(lags, _CROSS_AXIS)))
-
-
-def _sized(rig: Rig, places: Array, moments: Array, tesla: float) -> Array:
-    """Scale moments so that each dipole gives `tesla` RMS over the primaries."""
-    seen = magnetic_dipoles(rig.points, rig.axes, places, moments)[: rig.primaries]
-    return moments * tesla / np.sqrt((seen**2).mean(axis=0))[:, None]
+        lags = self._beats.lags(times) * self._time_scale
+        return np.stack((gaussian_peaks(lags, _MAIN_AXIS), gaussian_peaks(lags, _CROSS_AXIS)))

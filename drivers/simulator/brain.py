@@ -1,13 +1,16 @@
 """The signal to be kept: current dipoles in a conducting sphere."""
 
+from functools import partial
+
 import numpy as np
 
 from ...core.block import Array
 from ...core.errors import ConfigError
-from .courses import Course, Recurring, Seeds, ShapedNoise, Source, during, hump, peaks
-from .fields import current_dipoles, directions, unit
+from .fields import current_dipoles, normalize, random_directions
 from .rigs import Rig
 from .settings import SimulatorSettings
+from .sources import Dipoles, Seeds
+from .time_courses import EventTrain, ShapedNoise, TimeCourse, band_spectrum, gate
 
 PHANTOM_HZ = 23.0
 # Latency and width in seconds, and height, of the auditory M1, M2 and M3.
@@ -20,22 +23,22 @@ class Brain:
 
     def __init__(self, settings: SimulatorSettings, rig: Rig, seeds: Seeds) -> None:
         self._rig, self._seeds = rig, seeds
-        self._stimuli: Recurring | None = None
-        self.sources: list[Source] = []
+        self._stimuli: EventTrain | None = None
+        self.sources: list[Dipoles] = []
         if settings.scene == "head":
             self._add_head()
         elif settings.scene == "phantom":
-            place = self._under_the_array("phantom")
+            position = self._under_the_array("phantom")
             if settings.phantom_m is not None:
-                place = np.array([settings.phantom_m])
-            if not 0 < np.linalg.norm(place) < rig.scalp_m:
+                position = np.array([settings.phantom_m])
+            if not 0 < np.linalg.norm(position) < rig.scalp_m:
                 raise ConfigError(
                     f"simulate.phantom_m must lie off the centre and within {rig.scalp_m} m of it."
                 )
-            self._add("phantom", place, settings.phantom_nam, _sine(PHANTOM_HZ))
+            self._add("phantom", position, settings.phantom_nam, _sine(PHANTOM_HZ))
         for number, tone in enumerate(settings.brain_tones):
             part = f"brain tone {number}"
-            self._add(part, self._under_the_array(part), tone.nam, during(tone, _sine(tone.hz)))
+            self._add(part, self._under_the_array(part), tone.nam, gate(tone, _sine(tone.hz)))
 
     def trigger(self, times: Array) -> Array:
         """(samples,) in volts: a pulse that rises at each stimulus."""
@@ -47,41 +50,36 @@ class Brain:
     def _add_head(self) -> None:
         rng, rate, scalp = self._seeds.fixed("cortex"), self._rig.rate, self._rig.scalp_m
 
-        def ongoing(part: str, places: Array, nam: float, spectrum: Course) -> None:
-            course = ShapedNoise(self._seeds.varying(part), len(places), rate, spectrum)
-            self._add(part, places, nam, course)
+        def ongoing(part: str, positions: Array, nam: float, spectrum: TimeCourse) -> None:
+            time_course = ShapedNoise(self._seeds.varying(part), len(positions), rate, spectrum)
+            self._add(part, positions, nam, time_course)
 
         def bilateral(right: tuple[float, float, float]) -> Array:
-            places = np.array(right) * [(1, 1, 1), (-1, 1, 1)] + rng.normal(0, 0.08, (2, 3))
-            return 0.65 * scalp * unit(places)
+            positions = np.array(right) * [(1, 1, 1), (-1, 1, 1)] + rng.normal(0, 0.08, (2, 3))
+            return 0.65 * scalp * normalize(positions)
 
-        cortex = directions(rng, 40)
+        cortex = random_directions(rng, 40)
         cortex[:, 2] = np.abs(cortex[:, 2])
         cortex *= scalp * rng.uniform(0.35, 0.72, (40, 1))
         ongoing("background", cortex, 3, lambda hz: 1 / np.sqrt((1 + hz) * (1 + (hz / 80) ** 2)))
-        ongoing("alpha", bilateral((0.3, -0.8, 0.5)), 15, hump(rng.uniform(9.5, 10.5), 0.7))
-        ongoing("beta", bilateral((0.55, 0.05, 0.8)), 6, hump(rng.uniform(19, 21), 2.5))
-        stimuli = self._stimuli = Recurring(self._seeds.varying("stimuli"), rate, 0.7, 0.2)
-        self._add(
-            "auditory",
-            bilateral((0.9, 0.0, 0.35)),
-            40,
-            lambda times: np.tile(peaks(stimuli.lags(times), _AUDITORY), (2, 1)),
-        )
+        occipital = bilateral((0.3, -0.8, 0.5))
+        ongoing("alpha", occipital, 15, band_spectrum(rng.uniform(9.5, 10.5), 0.7))
+        ongoing("beta", bilateral((0.55, 0.05, 0.8)), 6, band_spectrum(rng.uniform(19, 21), 2.5))
+        self._stimuli = EventTrain(self._seeds.varying("stimuli"), rate, 0.7, 0.2)
+        self._add("auditory", bilateral((0.9, 0.0, 0.35)), 40, self._stimuli.paired(_AUDITORY))
 
     def _under_the_array(self, part: str) -> Array:
         rng = self._seeds.fixed(f"place of {part}")
         upward = np.append(rng.uniform(-0.6, 0.6, 2), 1.0)
-        return rng.uniform(0.55, 0.72) * self._rig.scalp_m * unit(upward)[None]
+        return rng.uniform(0.55, 0.72) * self._rig.scalp_m * normalize(upward)[None]
 
-    def _add(self, part: str, places: Array, nam: float, course: Course) -> None:
+    def _add(self, part: str, positions: Array, nam: float, time_course: TimeCourse) -> None:
         # Tangential, since a radial dipole has no field outside a sphere.
-        tangents = unit(np.cross(places, directions(self._seeds.fixed(part), len(places))))
-        moments = 1e-9 * nam * tangents
-        self.sources.append(
-            Source(lambda points, axes: current_dipoles(points, axes, places, moments), course)
-        )
+        directions = random_directions(self._seeds.fixed(part), len(positions))
+        moments = 1e-9 * nam * normalize(np.cross(positions, directions))
+        field = partial(current_dipoles, positions=positions, moments=moments)
+        self.sources.append(Dipoles(field, time_course))
 
 
-def _sine(hz: float) -> Course:
+def _sine(hz: float) -> TimeCourse:
     return lambda times: np.sin(2 * np.pi * hz * times)[None]

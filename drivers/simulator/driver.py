@@ -12,7 +12,7 @@ from .simulation import Simulation
 
 
 class SimulatorDriver(Driver):
-    """Hands each block over when its last sample is due, or at once if it is not paced."""
+    """The driver of a `Simulation`. If it is paced, each block waits until its end is due."""
 
     def __init__(self, settings: SimulatorSettings, block_s: float = 0.01) -> None:
         self._settings = settings
@@ -33,9 +33,9 @@ class SimulatorDriver(Driver):
         )
 
     def begin_empty_room(self, seconds: float) -> None:
-        """Take the subject out of the helmet for a while, as a lab does to measure its room."""
+        """Remove the subject from the helmet for a while, as a lab does to record its room."""
         simulation = self._simulation
-        simulation.vacant_until = simulation.position + round(seconds * simulation.rate)
+        simulation.empty_until = simulation.position + round(seconds * simulation.rate)
 
     def read(self) -> Block:
         simulation = self._simulation

@@ -1,4 +1,4 @@
-"""Writing a simulated recording, with its truth beside it."""
+"""The files of `opmd simulate`: a recording, and its ground truth beside it."""
 
 import re
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from .settings import SimulatorSettings
 from .simulation import Simulation
 
 _TRUTH = ("brain", "interference", "noise")
-_LONGEST_S = 86_400
+_MAX_SECONDS = 86_400
 
 
 def write_simulation(
@@ -29,8 +29,8 @@ def write_simulation(
     check_output_name(path)
     simulation = Simulation(settings)
     rate = simulation.rate
-    if not 1 / rate <= seconds <= _LONGEST_S:
-        raise ConfigError(f"--seconds must be between {1 / rate:g} and {_LONGEST_S}.")
+    if not 1 / rate <= seconds <= _MAX_SECONDS:
+        raise ConfigError(f"--seconds must be between {1 / rate:g} and {_MAX_SECONDS}.")
     samples = round(seconds * rate)
     outages = [
         (round(span.start_s * rate), round(min(span.end_s, seconds) * rate))
@@ -38,20 +38,12 @@ def write_simulation(
         if span.start_s < seconds
     ]
     paths = {"data": path} | {part: _beside(path, part) for part in _TRUTH}
+    options: dict = {"line_hz": settings.mains_hz, "details": {"source": settings.details}}
     with ExitStack() as files:
-        writers = {
-            part: files.enter_context(
-                open_writer(
-                    where,
-                    simulation.layout,
-                    rate,
-                    line_hz=settings.mains_hz,
-                    details={"source": settings.details},
-                    overwrite=overwrite,
-                )
-            )
-            for part, where in paths.items()
-        }
+        writers = {}
+        for part, file in paths.items():
+            opened = open_writer(file, simulation.layout, rate, overwrite=overwrite, **options)
+            writers[part] = files.enter_context(opened)
         writers["data"].add_events(
             Event(first, "gap", {"samples": stop - first, "reason": "simulated device loss"})
             for first, stop in outages

@@ -1,4 +1,4 @@
-"""The sensor arrays, as their builders believe them to be."""
+"""The nominal geometry of the simulated sensor arrays."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.layout import Channel, Layout, Vector
-from .fields import unit
+from .fields import normalize
 
 CENTRE_M: Vector = (0.003, 0.012, 0.041)
 """The centre of the head in the layout's frame. The stages have to find it for themselves."""
@@ -19,7 +19,11 @@ _SMALL_M = 0.065
 
 @dataclass(frozen=True, eq=False)
 class Rig:
-    """Field channels only, with the primaries first. Points are from the centre of the head."""
+    """A sensor array's field channels, with the primaries first.
+
+    `points` and `axes` are (channels, 3): positions in metres from the centre of the head, and unit
+    sensitive axes. `scalp_m` is the head's radius.
+    """
 
     names: tuple[str, ...]
     points: Array
@@ -33,18 +37,14 @@ class Rig:
             Channel(
                 name,
                 "primary" if row < self.primaries else "reference",
-                position=_vector(self.points[row] + CENTRE_M),
-                orientation=_vector(self.axes[row]),
+                position=tuple((self.points[row] + CENTRE_M).tolist()),
+                orientation=tuple(self.axes[row].tolist()),
                 limit=LIMIT_T,
             )
             for row, name in enumerate(self.names)
         ]
-        reach = self.scalp_m
-        fiducials = {
-            "nasion": (0.0, reach, 0.0),
-            "lpa": (-reach, 0.0, 0.0),
-            "rpa": (reach, 0.0, 0.0),
-        }
+        r = self.scalp_m
+        fiducials = {"nasion": (0.0, r, 0.0), "lpa": (-r, 0.0, 0.0), "rpa": (r, 0.0, 0.0)}
         return Layout((*channels, *others), fiducials, tuple(map(tuple, np.eye(4).tolist())))
 
 
@@ -53,7 +53,7 @@ def build_rig(name: str) -> Rig:
         case ["paper"]:
             return _paper()
         case ["card32"]:
-            return _helmet(14, "ZY", lowest=0.55, references=True)
+            return _helmet(14, "ZY", min_height=0.55, references=True)
         case ["wholehead"]:
             return _helmet(43, "ZY", references=True)
         case ["dual", sensors]:
@@ -65,9 +65,9 @@ def build_rig(name: str) -> Rig:
 
 def _paper() -> Rig:
     """Seven radial sensors, and three orthogonal references in a second layer of the helmet."""
-    radial = _cap(7, lowest=0.7)
-    turn = 2 * np.pi * np.arange(3) / 3
-    outer = 0.12 * unit(np.column_stack((np.cos(turn), np.sin(turn), np.full(3, 2.0))))
+    radial = _cap(7, min_height=0.7)
+    azimuth = 2 * np.pi * np.arange(3) / 3
+    outer = 0.12 * normalize(np.column_stack((np.cos(azimuth), np.sin(azimuth), np.full(3, 2.0))))
     return Rig(
         names=(*(f"S{n:02}-Z" for n in range(1, 8)), "R1-X", "R2-Y", "R3-Z"),
         points=np.vstack(((_SMALL_M + _STANDOFF_M) * radial, outer)),
@@ -78,10 +78,10 @@ def _paper() -> Rig:
     )
 
 
-def _helmet(sensors: int, letters: str, lowest: float = 0.1, references: bool = False) -> Rig:
+def _helmet(sensors: int, letters: str, min_height: float = 0.1, references: bool = False) -> Rig:
     """Z is radial; Y and X are tangential. Two dual-axis references stand off, one on each side."""
-    radial = _cap(sensors, lowest)
-    around = unit(np.cross((0.0, 0.0, 1.0), radial))
+    radial = _cap(sensors, min_height)
+    around = normalize(np.cross((0.0, 0.0, 1.0), radial))
     # Sensors sit in their slots at all angles, so the tangential axes see every uniform field.
     twist = np.arange(sensors)[:, None]
     first = np.cos(twist) * around + np.sin(twist) * np.cross(radial, around)
@@ -92,21 +92,16 @@ def _helmet(sensors: int, letters: str, lowest: float = 0.1, references: bool = 
     primaries = len(names)
     if references:
         names += ["R1-Z", "R1-Y", "R2-Z", "R2-X"]
-        sites = 0.25 * unit(np.array([(-1.0, 0.0, 0.3), (1.0, 0.0, 0.3)]))
+        sites = 0.25 * normalize(np.array([(-1.0, 0.0, 0.3), (1.0, 0.0, 0.3)]))
         points = np.vstack((points, np.repeat(sites, 2, axis=0)))
         axes = np.vstack((axes, np.eye(3)[[2, 1, 2, 0]]))
     return Rig(tuple(names), points, axes, primaries, 1000.0, _ADULT_M)
 
 
-def _cap(count: int, lowest: float) -> Array:
+def _cap(count: int, min_height: float) -> Array:
     """(count, 3) directions in a sunflower spiral, from the vertex down to the height `lowest`."""
     index = np.arange(count)
-    height = 1 - (1 - lowest) * (index + 0.5) / count
-    turn = index * np.pi * (3 - np.sqrt(5))
+    height = 1 - (1 - min_height) * (index + 0.5) / count
+    azimuth = index * np.pi * (3 - np.sqrt(5))
     ring = np.sqrt(1 - height**2)
-    return np.column_stack((ring * np.cos(turn), ring * np.sin(turn), height))
-
-
-def _vector(values: Array) -> Vector:
-    x, y, z = values.tolist()
-    return x, y, z
+    return np.column_stack((ring * np.cos(azimuth), ring * np.sin(azimuth), height))

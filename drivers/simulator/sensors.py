@@ -1,13 +1,14 @@
-"""What real sensors and their converter do to the field, unknown to the layout."""
+"""The imperfections of real sensors and their converter, which the layout does not show."""
 
 import numpy as np
 
 from ...core.block import Array
 from ...core.layout import Layout
-from .courses import Seeds, wander, wandering_line
-from .fields import directions, unit
+from .fields import normalize, random_directions
 from .rigs import LIMIT_T, Rig
 from .settings import SimulatorSettings
+from .sources import Seeds
+from .time_courses import wander, wandering_line
 
 _STEP_T = LIMIT_T / 2**15
 _CONVERSION_S = 4e-6
@@ -15,8 +16,11 @@ _CARD_CHANNELS = 32
 _NOISY_T_PER_ROOT_HZ = 1e-12
 
 
-class _FirstOrder:
-    """y[n] = pole·y[n-1] + Σ taps[k]·x[n-k], with other coefficients in each column."""
+class _FirstOrderFilter:
+    """A first-order recursive filter with its own coefficients in each column.
+
+    y[n] = pole·y[n-1] + Σ taps[k]·x[n-k]. SciPy's filters have one set for all columns.
+    """
 
     def __init__(self, pole: Array, taps: list[Array]) -> None:
         self._pole, self._taps = pole, taps
@@ -37,32 +41,35 @@ class _FirstOrder:
         return y
 
 
-class Sensors:
-    """Arrays are (samples, field channels)."""
+class SensorModel:
+    """The sensors' gain and orientation errors, bandwidth, skew, noise and faults.
+
+    Arrays are (samples, field channels), in tesla.
+    """
 
     def __init__(self, settings: SimulatorSettings, rig: Rig, layout: Layout, seeds: Seeds) -> None:
         rng, count = seeds.fixed("sensors"), len(rig.names)
-        tilt = unit(np.cross(rig.axes, directions(rng, count))) * rng.normal(
-            0, np.radians(2), (count, 1)
-        )
-        self.axes = unit(rig.axes + tilt) * rng.normal(1, 0.03, (count, 1))
+        across = normalize(np.cross(rig.axes, random_directions(rng, count)))
+        tilt = across * rng.normal(0, np.radians(2), (count, 1))
+        self.axes = normalize(rig.axes + tilt) * rng.normal(1, 0.03, (count, 1))
         """The true sensitive axes, each as long as its channel's gain."""
         self._rig, self._settings = rig, settings
-        self._floor = rng.uniform(9e-15, 18e-15, count) * np.sqrt(rig.rate / 2)
+        self._noise_std = rng.uniform(9e-15, 18e-15, count) * np.sqrt(rig.rate / 2)
         corner_hz = np.clip(rng.normal(135, 12, count), 100, 170)
         skew_s = _CONVERSION_S * (-np.arange(1, count + 1) % _CARD_CHANNELS)
         self._filter = _sensor_filter(corner_hz, skew_s, rig.rate)
         self.intrinsic_row = int(rng.integers(rig.primaries))
         """The row with the intrinsic line."""
-        self._hum = wandering_line(seeds.varying("hum"), rng.uniform(7.8, 8.2), 0.05, np.zeros(1))
+        line_hz = rng.uniform(7.8, 8.2)
+        self._intrinsic_line = wandering_line(seeds.varying("hum"), line_hz, 0.05, np.zeros(1))
         self._coupling = wander(seeds.varying("coupling"), count - rig.primaries, 0.003, 0.012)
-        self._white, self._hiss = seeds.varying("floor"), seeds.varying("faults")
+        self._noise_rng, self._fault_rng = seeds.varying("floor"), seeds.varying("faults")
         self._faults = [(layout.index(fault.channel), fault) for fault in settings.faults]
 
-    def sense(self, times: Array, brain: Array, interference: Array) -> list[Array]:
+    def measure(self, times: Array, brain: Array, interference: Array) -> list[Array]:
         """Return both fields as the sensors pass them on, and the sensors' own noise."""
-        interference[:, self.intrinsic_row] += 8e-12 * self._hum(times)[0]
-        white = self._floor * self._white.standard_normal(brain.shape, dtype=np.float32)
+        interference[:, self.intrinsic_row] += 8e-12 * self._intrinsic_line(times)[0]
+        white = self._noise_std * self._noise_rng.standard_normal(brain.shape, dtype=np.float32)
         parts = np.hsplit(self._filter(np.hstack((brain, interference, white))), 3)
         if drift := self._settings.coupling_drift:
             gain = 1 + drift * self._coupling(times).T
@@ -70,23 +77,25 @@ class Sensors:
                 part[:, self._rig.primaries :] *= gain
         return parts
 
-    def digitise(self, field: Array) -> Array:
-        return np.rint(field / _STEP_T) * _STEP_T
-
-    def fail(self, times: Array, data: Array) -> None:
+    def apply_faults(self, times: Array, data: Array) -> None:
         """Apply the faults to (samples, channels), and saturate the field channels."""
         for row, fault in self._faults:
             within = (times >= fault.start_s) & (times < fault.end_s)
             if fault.kind == "noisy":
-                spread = _NOISY_T_PER_ROOT_HZ * np.sqrt(self._rig.rate / 2)
-                data[within, row] += self.digitise(self._hiss.normal(0, spread, within.sum()))
+                noise_std = _NOISY_T_PER_ROOT_HZ * np.sqrt(self._rig.rate / 2)
+                data[within, row] += quantize(self._fault_rng.normal(0, noise_std, within.sum()))
             else:
                 data[within, row] = {"flat": 0.0, "railed": LIMIT_T, "nan": np.nan}[fault.kind]
         fields = data[:, : len(self.axes)]
         np.clip(fields, -LIMIT_T, LIMIT_T, out=fields)
 
 
-def _sensor_filter(corner_hz: Array, skew_s: Array, rate: float) -> _FirstOrder:
+def quantize(field: Array) -> Array:
+    """Round tesla to the steps of a 16-bit converter."""
+    return np.rint(field / _STEP_T) * _STEP_T
+
+
+def _sensor_filter(corner_hz: Array, skew_s: Array, rate: float) -> _FirstOrderFilter:
     """For brain, interference and white noise side by side, so that one recursion serves all."""
     # The exact response of a first-order low-pass to an input that is linear between samples.
     decay = 2 * np.pi * corner_hz / rate
@@ -101,4 +110,4 @@ def _sensor_filter(corner_hz: Array, skew_s: Array, rate: float) -> _FirstOrder:
         np.concatenate((ours, ours, np.full(len(ours), theirs)))
         for ours, theirs in zip(field, floor, strict=True)
     )
-    return _FirstOrder(pole, taps)
+    return _FirstOrderFilter(pole, taps)

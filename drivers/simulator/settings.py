@@ -1,4 +1,4 @@
-"""What to simulate."""
+"""The `[simulate]` section of the configuration."""
 
 import math
 import re
@@ -10,7 +10,7 @@ from ...core.errors import suggest
 from ...core.layout import Vector
 from ...core.settings import Settings
 
-_MOST_CHANNELS = 2048
+_MAX_CHANNELS = 2048
 _AXES = {"dual": 2, "triaxial": 3}
 _NAMED_RIGS = ("paper", "card32", "wholehead")
 
@@ -121,9 +121,9 @@ class SimulatorSettings(Settings):
     @classmethod
     def _known_rig(cls, rig: str) -> str:
         if match := re.fullmatch(r"(dual|triaxial):([0-9]{1,9})", rig):
-            most = _MOST_CHANNELS // _AXES[match[1]]
-            if not 1 <= int(match[2]) <= most:
-                raise ValueError(f"{match[1]}:N takes 1 to {most} sensors")
+            max_sensors = _MAX_CHANNELS // _AXES[match[1]]
+            if not 1 <= int(match[2]) <= max_sensors:
+                raise ValueError(f"{match[1]}:N takes 1 to {max_sensors} sensors")
         elif rig not in _NAMED_RIGS:
             known = (*_NAMED_RIGS, "dual:32", "triaxial:64")
             raise ValueError(f"There is no rig {rig!r}. {suggest(rig, known)}")
@@ -136,7 +136,7 @@ class SimulatorSettings(Settings):
         return self
 
     @property
-    def course_seed(self) -> int:
+    def time_course_seed(self) -> int:
         """An empty room is another time, so that no calibration has seen the noise of its test."""
         return self.seed + 1_000_000 * (self.scene == "empty")
 
@@ -149,11 +149,6 @@ class SimulatorSettings(Settings):
 
     def empty_room(self) -> "SimulatorSettings":
         """The same rig and room at another time, with nobody in it and nothing happening."""
-        return SimulatorSettings(
-            rig=self.rig,
-            scene="empty",
-            room=self.room,
-            seed=self.course_seed if self.scene == "empty" else self.seed,
-            paced=self.paced,
-            mains_hz=self.mains_hz,
-        )
+        same = self.model_dump(include={"rig", "room", "paced", "mains_hz"})
+        seed = self.time_course_seed if self.scene == "empty" else self.seed
+        return SimulatorSettings(**same, scene="empty", seed=seed)

@@ -1,4 +1,4 @@
-"""A run of the simulator, with its parts kept apart."""
+"""The simulation itself: the sum of all sources, with its parts kept apart."""
 
 from dataclasses import dataclass
 
@@ -9,12 +9,12 @@ from ...core.errors import ConfigError
 from ...core.layout import Channel
 from .body import Body
 from .brain import Brain
-from .courses import Seeds, Source
 from .movement import POSE_CHANNELS, Movement
 from .rigs import CENTRE_M, build_rig
 from .room import room_sources
-from .sensors import Sensors
+from .sensors import SensorModel, quantize
 from .settings import SimulatorSettings
+from .sources import Dipoles, Seeds
 
 # Samples are made in chunks of one size, whatever is asked for, so every bit is repeatable.
 _CHUNK = 100
@@ -22,7 +22,10 @@ _CHUNK = 100
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """Each is (channels, samples). On a healthy field channel the last three add up to `data`."""
+    """Simulated samples and their ground truth, each (channels, samples) in SI units.
+
+    On a healthy field channel the last three add up to `data`.
+    """
 
     data: Array
     """As digitised, with the triggers, the auxiliary channels and any faults."""
@@ -38,10 +41,10 @@ class Parts:
 
 
 class Simulation:
-    """The same settings give the same samples, however they are asked for."""
+    """A generator of simulated samples, which depend on the settings but not on block size."""
 
     def __init__(self, settings: SimulatorSettings) -> None:
-        rig, seeds = build_rig(settings.rig), Seeds(settings.room, settings.course_seed)
+        rig, seeds = build_rig(settings.rig), Seeds(settings.room, settings.time_course_seed)
         _check_frequencies(settings, rig.rate)
         others = [Channel("TRIG", "trigger", "V")]
         others += [Channel("ECG", "aux", "V")] * settings.ecg + POSE_CHANNELS * settings.movement
@@ -52,17 +55,17 @@ class Simulation:
         """The true sphere of the head, in the frame of the layout."""
         self.position = 0
         """Index of the next sample."""
-        self.vacant_until = 0
+        self.empty_until = 0
         """Before this sample the helmet is empty: no brain, heart, eyes or stimuli."""
-        self._sensors = Sensors(settings, rig, self.layout, seeds)
+        self._sensors = SensorModel(settings, rig, self.layout, seeds)
         self.intrinsic_row = self._sensors.intrinsic_row
         """The row of the sensor with the intrinsic line near 8 Hz."""
         self._brain, self._body = Brain(settings, rig, seeds), Body(settings, rig, seeds)
         points, axes = rig.points, self._sensors.axes
         room = room_sources(settings, rig, seeds)
-        self._room = _Mixture(room, points, axes)
-        self._neural = _Mixture(self._brain.sources, points, axes)
-        self._bodily = _Mixture(self._body.sources, points, axes)
+        self._room_mixture = _Mixture(room, points, axes)
+        self._brain_mixture = _Mixture(self._brain.sources, points, axes)
+        self._body_mixture = _Mixture(self._body.sources, points, axes)
         self._movement = (
             Movement(room, points, axes, rig.rate, seeds) if settings.movement else None
         )
@@ -85,12 +88,13 @@ class Simulation:
     def _make(self, first: int) -> Array:
         """(4, samples, channels), in the order of the fields of `Parts`."""
         index = np.arange(first, first + _CHUNK)
-        times, present = index / self.rate, (index >= self.vacant_until) | (not self.vacant_until)
-        room = self._room.courses(times)
-        brain = self._neural.field(present * self._neural.courses(times))
-        interference = self._room.field(room)
+        times, present = index / self.rate, (index >= self.empty_until) | (not self.empty_until)
+        room = self._room_mixture.time_courses(times)
+        brain = self._brain_mixture.field(present * self._brain_mixture.time_courses(times))
+        interference = self._room_mixture.field(room)
         if self._body.sources:
-            interference += self._bodily.field(present * self._bodily.courses(times))
+            body = present * self._body_mixture.time_courses(times)
+            interference += self._body_mixture.field(body)
         others = [present * self._brain.trigger(times)]
         if self.settings.ecg:
             others.append(present * self._body.ecg(times))
@@ -98,35 +102,35 @@ class Simulation:
             pose = self._movement.pose(times)
             interference += self._movement.field(pose, room)
             others.extend(pose)
-        brain, interference, noise = self._sensors.sense(times, brain, interference)
+        brain, interference, noise = self._sensors.measure(times, brain, interference)
         if hz := self.settings.tone_hz:
             interference += 1e-12 * self.settings.tone_pt * np.sin(2 * np.pi * hz * times)[:, None]
 
         chunk = np.zeros((4, _CHUNK, len(self.layout)))
         fields = chunk[:, :, : brain.shape[1]]
         signal = brain + interference
-        fields[0] = self._sensors.digitise(signal + noise)
+        fields[0] = quantize(signal + noise)
         fields[1], fields[2], fields[3] = brain, interference, fields[0] - signal
         chunk[0, :, brain.shape[1] :] = np.transpose(others)
-        self._sensors.fail(times, chunk[0])
+        self._sensors.apply_faults(times, chunk[0])
         return chunk
 
 
 class _Mixture:
-    """Sources with their patterns on the sensors."""
+    """Groups of dipoles, with their lead fields on the sensors."""
 
-    def __init__(self, sources: list[Source], points: Array, axes: Array) -> None:
+    def __init__(self, sources: list[Dipoles], points: Array, axes: Array) -> None:
         self._sources = sources
         patterns = [source.field(points, axes).T for source in sources]
         self._patterns = np.vstack([np.empty((0, len(points))), *patterns])
 
-    def courses(self, times: Array) -> Array:
-        courses = [source.course(times) for source in self._sources]
-        return np.concatenate([np.empty((0, len(times))), *courses])
+    def time_courses(self, times: Array) -> Array:
+        time_courses = [source.time_course(times) for source in self._sources]
+        return np.concatenate([np.empty((0, len(times))), *time_courses])
 
-    def field(self, courses: Array) -> Array:
+    def field(self, time_courses: Array) -> Array:
         """(samples, channels)."""
-        return courses.T @ self._patterns
+        return time_courses.T @ self._patterns
 
 
 def _check_frequencies(settings: SimulatorSettings, rate: float) -> None:

@@ -1,4 +1,4 @@
-"""Adding recordings to a BIDS dataset, through MNE-BIDS."""
+"""A BIDS dataset, to which recordings are added all or not at all."""
 
 import re
 import shutil
@@ -33,7 +33,7 @@ _SHARED = ("README*", "participants.*", "dataset_description.json", "sub-*/**/*_
 
 @dataclass(frozen=True)
 class Labels:
-    """Where a recording goes in the dataset. What is left out comes from the recording."""
+    """The BIDS entities of a recording. Those that are left out come from the recording."""
 
     subject: str | None = None
     session: str | None = None
@@ -58,7 +58,7 @@ class Labels:
 
 
 class Dataset:
-    """Writes into a draft of the dataset at `root`. Get one from `open_dataset`."""
+    """A draft of additions to the BIDS dataset at `root`. Get one from `open_dataset`."""
 
     def __init__(self, root: Path, draft: Path, overwrite: bool) -> None:
         self._root, self._draft, self._overwrite = root, draft, overwrite
@@ -75,62 +75,46 @@ class Dataset:
 
         `empty_room` is what `add_empty_room` returned.
         """
-        from mne_bids import BIDSPath
-
-        labels = labels.completed(recording)
-        cleaned = bool(recording.stages) or recording.details.get("Stream") in ("clean", "fast")
-        stream = "fast" if recording.details.get("Stream") == "fast" else "clean"
-        place = BIDSPath(
-            labels.subject,
-            labels.session,
-            labels.task,
-            run=labels.run and f"{labels.run:02d}",
-            description=stream if cleaned else None,
-            root=self._draft / DERIVATIVES if cleaned else self._draft,
-            datatype="meg",
-            suffix="meg",
-            extension=".fif",
-        )
-        if place.subject == "emptyroom" and place.task == "noise":
-            place.update(session=_day(recording))
-        if place.fpath.exists():
-            raise ConfigError(f"Two recordings would both be {place.basename}. Give each a --run.")
-        refuse_existing(self._final(place), self._overwrite)
+        labels, cleaned = labels.completed(recording), recording.is_cleaned
+        target = _bids_path(self._draft / DERIVATIVES if cleaned else self._draft, labels)
+        if cleaned:
+            target.update(description=recording.stream)
+        if target.subject == "emptyroom" and target.task == "noise":
+            target.update(session=_day(recording))
+        if target.fpath.exists():
+            raise ConfigError(f"Two recordings would both be {target.basename}. Give each a --run.")
+        refuse_existing(self._final(target), self._overwrite)
         # A derivative reaches the raw dataset through the link that its description names.
         link = "bids:raw:" if cleaned else ""
         keys = {"AssociatedEmptyRoom": link + empty_room.as_posix()} if empty_room else {}
-        self._write(recording, place, projectors, keys, progress)
+        self._write(recording, target, projectors, keys, progress)
         if cleaned:
             describe_derivatives(self._draft)
-        return self._final(place)
+        return self._final(target)
 
     def add_empty_room(self, recording: Recording) -> Path:
         """Returns its path within the dataset. One that is already there is not written again."""
-        from mne_bids import BIDSPath
-
-        place = BIDSPath(
-            "emptyroom", _day(recording), "noise", root=self._draft, datatype="meg", suffix="meg"
-        ).update(extension=".fif")
+        target = _bids_path(self._draft, Labels("emptyroom", _day(recording), "noise"))
         for run in count(2):
-            if not self._final(place).exists():
-                self._write(recording, place, (), {}, lambda _: None)
+            if not self._final(target).exists():
+                self._write(recording, target, (), {}, lambda _: None)
                 break
-            if _same_samples(recording, self._final(place)):
+            if _same_samples(recording, self._final(target)):
                 break
-            place.update(run=f"{run:02d}")
-        return self._final(place).relative_to(self._root)
+            target.update(run=f"{run:02d}")
+        return self._final(target).relative_to(self._root)
 
-    def _final(self, place: "BIDSPath") -> Path:
+    def _final(self, target: "BIDSPath") -> Path:
         """Past 2 GB, the first of the parts."""
-        path = self._root / place.directory.relative_to(self._draft) / place.basename
-        first_part = place.copy().update(split="01").basename
-        found = (folder / first_part for folder in (path.parent, place.directory))
+        path = self._root / target.directory.relative_to(self._draft) / target.basename
+        first_part = target.copy().update(split="01").basename
+        found = (folder / first_part for folder in (path.parent, target.directory))
         return path.with_name(first_part) if any(part.exists() for part in found) else path
 
     def _write(
         self,
         recording: Recording,
-        place: "BIDSPath",
+        target: "BIDSPath",
         projectors: Projectors,
         keys: dict[str, Any],
         progress: Callable[[float], None],
@@ -145,10 +129,10 @@ class Dataset:
             save_fif(path := Path(folder, "whole_raw.fif"), recording, projectors, progress)
             raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
             try:
-                _write_raw(raw, place)
+                _write_raw(raw, target)
             except (ValueError, RuntimeError, KeyError, TypeError) as error:
                 raise OpmdError(f"MNE-BIDS cannot add {recording.path}: {error}") from error
-        mend_sidecars(raw, place, recording, keys)
+        mend_sidecars(raw, target, recording, keys)
 
 
 @contextmanager
@@ -163,19 +147,26 @@ def open_dataset(root: Path, overwrite: bool = False) -> Generator[Dataset]:
         draft = Path(folder)
         for top in (root, root / DERIVATIVES):
             for shared in (file for pattern in _SHARED for file in top.glob(pattern)):
-                _place(shared, draft / shared.relative_to(root), shutil.copy)
+                _transfer(shared, draft / shared.relative_to(root), shutil.copy)
         yield Dataset(root, draft, overwrite)
         for file in sorted(draft.rglob("*"), key=lambda file: file.suffix == ".fif"):
             # MNE-BIDS leaves its lock files behind.
             if file.is_file() and file.suffix != ".lock":
-                _place(file, root / file.relative_to(draft), Path.replace)
+                _transfer(file, root / file.relative_to(draft), Path.replace)
 
 
-def _write_raw(raw: "BaseRaw", place: "BIDSPath") -> None:
+def _bids_path(root: Path, labels: Labels) -> "BIDSPath":
+    from mne_bids import BIDSPath
+
+    entities: dict[str, Any] = vars(labels) | {"run": labels.run and f"{labels.run:02d}"}
+    return BIDSPath(**entities, root=root, datatype="meg", suffix="meg", extension=".fif")
+
+
+def _write_raw(raw: "BaseRaw", target: "BIDSPath") -> None:
     from mne_bids import write_raw_bids
 
     try:
-        write_raw_bids(raw, place, overwrite=True, verbose="error")
+        write_raw_bids(raw, target, overwrite=True, verbose="error")
     except (KeyError, TypeError):
         # MNE-BIDS knows only some coils, and takes KIT's only in KIT's own format. It is given a
         # stand-in to describe, which the true file then replaces.
@@ -183,11 +174,11 @@ def _write_raw(raw: "BaseRaw", place: "BIDSPath") -> None:
         for entry, kind in zip(stand_in.info["chs"], raw.get_channel_types(), strict=True):
             if kind in ("mag", "ref_meg"):
                 entry["coil_type"] = QUSPIN_COILS[-1]
-        write_raw_bids(stand_in, place, overwrite=True, verbose="error")
-        raw.save(place.directory / place.basename, overwrite=True, split_naming="bids")
+        write_raw_bids(stand_in, target, overwrite=True, verbose="error")
+        raw.save(target.directory / target.basename, overwrite=True, split_naming="bids")
 
 
-def _place(source: Path, target: Path, how: Callable[[Path, Path], object]) -> None:
+def _transfer(source: Path, target: Path, how: Callable[[Path, Path], object]) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     how(source, target)
 

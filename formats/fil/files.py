@@ -9,6 +9,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from ...core.errors import OpmdError
 from ...core.layout import Vector
 from ...core.settings import explain
+from ..store.archive import refuse_newer
 from ..tables.text import read_json
 
 FORMAT_VERSION = 1
@@ -23,7 +24,7 @@ _Hertz = Annotated[
 
 @dataclass(frozen=True)
 class FilFiles:
-    """An old set has bare names, such as `meg.bin`."""
+    """The paths of a FIL recording's files. An old set has bare names, such as `meg.bin`."""
 
     samples: Path
 
@@ -32,7 +33,7 @@ class FilFiles:
 
 
 class Sidecar(BaseModel):
-    """The keys that have a meaning here. The others are a recording's `details`."""
+    """The keys of a `_meg.json` that have a meaning here. The others are its `details`."""
 
     model_config = ConfigDict(extra="allow", allow_inf_nan=False, defer_build=True)
 
@@ -59,11 +60,8 @@ def read_sidecar(path: Path) -> Sidecar:
     content: dict[str, Any] = read_json(path)
     if "FormatVersion" not in content:
         content = {spelling.get(key.strip().casefold(), key): x for key, x in content.items()}
-    elif isinstance(version := content["FormatVersion"], int) and version > FORMAT_VERSION:
-        raise OpmdError(
-            f"{path} has format version {version}, but this opmd reads only version "
-            f"{FORMAT_VERSION}. Upgrade opmd."
-        )
+    elif isinstance(content["FormatVersion"], int):
+        refuse_newer(path, content["FormatVersion"], FORMAT_VERSION)
     try:
         return Sidecar.model_validate(content)
     except ValidationError as error:

@@ -1,5 +1,6 @@
-"""Reading FIL recordings: ours, and other people's in either dialect."""
+"""The reader of FIL recordings: ours, and other people's in either dialect."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,12 +17,12 @@ from ..store.interleaved import Interleaved
 from ..store.run_paths import RunPaths
 from ..tables.delimited import is_missing
 from ..tables.events import read_events
-from ..tables.units import in_si
+from ..tables.units import layout_in_si
 from .files import FilFiles, Sidecar, read_sidecar
 from .sidecars import ChannelTable, read_fiducials
 
 
-def read_fil(path: Path, options: ReadOptions) -> Recording:
+def read_fil(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     files = FilFiles(path)
     table = ChannelTable(files.sidecar("channels.tsv"))
     sidecar = read_sidecar(files.sidecar("meg.json"))
@@ -51,8 +52,8 @@ def read_fil(path: Path, options: ReadOptions) -> Recording:
         )
     first = sidecar.FirstSample
     events = _events(files, sidecar.SamplingFrequency or rate, first)
-    stored = Interleaved(path.open("rb"), dtype, len(layout))
-    recording = Recording(
+    stored = Interleaved(resources.enter_context(path.open("rb")), dtype, len(layout))
+    return Recording(
         path,
         "FIL",
         layout,
@@ -67,8 +68,6 @@ def read_fil(path: Path, options: ReadOptions) -> Recording:
         details=sidecar.model_extra or {},
         warnings=warnings,
     )
-    recording.resources.callback(stored.close)
-    return recording
 
 
 def measure(path: Path) -> tuple[np.dtype, int, int, int]:
@@ -81,16 +80,14 @@ def measure(path: Path) -> tuple[np.dtype, int, int, int]:
 
 
 def _layout(table: ChannelTable, sidecar: Sidecar, files: FilFiles) -> tuple[Layout, Array]:
-    channels, scale = [], []
-    limit = table.column("limit")
-    for row in table.channels:
-        channel, factor = in_si(table.name(row), table.kind(row), table.unit(row))
+    layout, scale = layout_in_si(map(table.describe, table.channels))
+    channels, limit = [], table.column("limit")
+    for channel, row, factor in zip(layout.channels, table.channels, scale.tolist(), strict=True):
         if limit is not None and not is_missing(row.cell(limit)) and np.isfinite(factor):
             channel = replace(channel, limit=table.number(row, limit) * factor)
         channels.append(channel)
-        scale.append(factor)
     fiducials = sidecar.Fiducials or read_fiducials(files.sidecar("coordsystem.json"))
-    return Layout(tuple(channels), fiducials, sidecar.DeviceToHead), np.array(scale)
+    return Layout(tuple(channels), fiducials, sidecar.DeviceToHead), scale
 
 
 def _events(files: FilFiles, rate: float, first: int) -> list[Event]:
@@ -113,10 +110,10 @@ def _find_precision(path: Path, channels: int) -> str:
     words = np.frombuffer(probe, np.uint32)
     if not words.any():
         return "single"
-    hollow = not words[1::2].any() and (channels % 2 or channels >= 8)
-    if _wild_share(np.frombuffer(probe, ">f4")) < 0.02 and not hollow:
+    low_halves_zero = not words[1::2].any() and (channels % 2 or channels >= 8)
+    if _implausible_fraction(np.frombuffer(probe, ">f4")) < 0.02 and not low_halves_zero:
         return "single"
-    if _wild_share(np.frombuffer(probe, ">f8")) < 0.02:
+    if _implausible_fraction(np.frombuffer(probe, ">f8")) < 0.02:
         return "double"
     raise OpmdError(
         f"{path} holds neither big-endian singles nor doubles, as FIL files do. Check the file, or "
@@ -124,8 +121,8 @@ def _find_precision(path: Path, channels: int) -> str:
     )
 
 
-def _wild_share(values: Array) -> float:
-    """The share of the non-zero values that no sensor gives in any unit."""
+def _implausible_fraction(values: Array) -> float:
+    """The fraction of the non-zero values that no sensor gives in any unit."""
     with np.errstate(invalid="ignore"):
         sizes = np.abs(values[(values != 0) & np.isfinite(values)])
     return float(np.mean((sizes > 1e12) | (sizes < 1e-24))) if sizes.size else 0.0

@@ -7,8 +7,8 @@ import numpy as np
 from ...core.errors import OpmdError, suggest
 from ...core.layout import ChannelKind, Vector
 from ..tables.delimited import Row, Table, fold
-from ..tables.text import read_json, tidy_name
-from ..tables.units import METRE_EXPONENT, spelt
+from ..tables.text import normalize_name, read_json
+from ..tables.units import METRE_EXPONENT, unit_symbol
 
 _KINDS: dict[str, ChannelKind] = {
     **dict.fromkeys(("megmag", "meg", "mag", "meggradaxial", "meggradplanar"), "primary"),
@@ -19,7 +19,7 @@ _FIDUCIALS = {"nas": "nasion", "nasion": "nasion", "lpa": "lpa", "rpa": "rpa"}
 
 
 class ChannelTable(Table):
-    """`_channels.tsv`. Its rows are in the order of the data."""
+    """The table of a `_channels.tsv`. Its rows are in the order of the data."""
 
     def __init__(self, path: Path) -> None:
         if not path.is_file():
@@ -36,13 +36,14 @@ class ChannelTable(Table):
                 raise self.error(row.line, "a channel needs a name and a type. Mend that line.")
 
     def name(self, row: Row) -> str:
-        return tidy_name(row.cell(self._name))
+        return normalize_name(row.cell(self._name))
 
     def kind(self, row: Row) -> ChannelKind:
         return _KINDS.get(fold(row.cell(self._type)), "aux")
 
-    def unit(self, row: Row) -> str:
-        return row.cell(self._unit)
+    def describe(self, row: Row) -> tuple[str, ChannelKind, str]:
+        """The name, the kind and the stored unit."""
+        return self.name(row), self.kind(row), row.cell(self._unit)
 
     def bad(self) -> list[str]:
         for row in self.channels:
@@ -64,12 +65,12 @@ def read_fiducials(path: Path) -> dict[str, Vector]:
             continue
         unit = content.get(f"{group}CoordinateUnits") or content.get("MEGCoordinateUnits")
         try:
-            places = np.array(list(named.values()), dtype=float).reshape(3, 3)
-            places *= 10.0 ** METRE_EXPONENT[spelt(str(unit))]
+            positions = np.array(list(named.values()), dtype=float).reshape(3, 3)
+            positions *= 10.0 ** METRE_EXPONENT[unit_symbol(str(unit))]
         except (ValueError, TypeError, KeyError) as error:
             raise OpmdError(
                 f"{path}: give each of {group}Coordinates as three numbers, and "
                 "MEGCoordinateUnits as m, cm or mm."
             ) from error
-        return {name: (x, y, z) for name, (x, y, z) in zip(named, places.tolist(), strict=True)}
+        return {name: (x, y, z) for name, (x, y, z) in zip(named, positions.tolist(), strict=True)}
     return {}

@@ -1,4 +1,4 @@
-"""Checking a FIL recording against what its sidecar promises, and repairing a torn end."""
+"""The check of a FIL recording's length and checksum, and the repair of a torn end."""
 
 import hashlib
 import os
@@ -16,6 +16,8 @@ from .write import update_sidecar
 
 @dataclass(frozen=True)
 class Integrity:
+    """The result of checking a `_meg.bin` against its sidecar."""
+
     checksum: Literal["matches", "differs", "none"]
     closed_with: int | None
     """The number of samples at a clean close, if there was one."""

@@ -1,4 +1,4 @@
-"""Append-only writing. The field is stored in tesla, so that a file equals the wire bit for bit."""
+"""The append-only writer of FIL. It stores tesla, so that a file equals the wire bit for bit."""
 
 import csv
 import errno
@@ -18,12 +18,12 @@ from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.layout import Layout
 from ..recording import CHUNK_VALUES
-from ..store.output import staged
-from ..tables.events import to_json
+from ..store.output import staged, write_json
 from ..tables.text import read_json
 from .files import FORMAT_VERSION, FilFiles, Sidecar
 
 _TYPES = {"primary": "MEGMAG", "reference": "MEGREFMAG", "trigger": "TRIG", "aux": "MISC"}
+_STATUS = {False: "good", True: "bad"}
 
 
 def write_sidecars(
@@ -42,22 +42,13 @@ def write_sidecars(
     `details` become keys of `_meg.json`, such as `TaskName`, and a reader's `details` again.
     """
     files = FilFiles(path)
-    if unfit := [name for name in layout.names if not name.isprintable()]:
-        raise OpmdError(f"The channel name {unfit[0]!r} cannot stand in a table. Rename it.")
-    _write_table(
-        files.sidecar("channels.tsv"),
-        ("name", "type", "units", "status", "limit"),
-        [
-            (
-                c.name,
-                _TYPES[c.kind],
-                c.unit or "n/a",
-                "bad" if c.name in bad else "good",
-                c.limit or "n/a",
-            )
-            for c in layout.channels
-        ],
-    )
+    if unprintable := [name for name in layout.names if not name.isprintable()]:
+        raise OpmdError(f"The channel name {unprintable[0]!r} cannot stand in a table. Rename it.")
+    rows = [
+        (c.name, _TYPES[c.kind], c.unit or "n/a", _STATUS[c.name in bad], c.limit or "n/a")
+        for c in layout.channels
+    ]
+    _write_table(files.sidecar("channels.tsv"), ("name", "type", "units", "status", "limit"), rows)
     if placed := [
         (c.name, *map(_millimetres, c.position), *map(float, c.orientation))
         for c in layout.channels
@@ -67,7 +58,7 @@ def write_sidecars(
         _write_table(files.sidecar("positions.tsv"), header, placed)
     # MNE fails on this file unless it has all three points.
     if {"nasion", "lpa", "rpa"} <= layout.fiducials.keys():
-        _write_json(files.sidecar("coordsystem.json"), _coordinate_system(layout))
+        write_json(files.sidecar("coordsystem.json"), _coordinate_system(layout))
     start = datetime.fromtimestamp(start_ns / 1e9, UTC).isoformat() if start_ns else None
     described = {
         "SamplingFrequency": float(rate),
@@ -82,17 +73,17 @@ def write_sidecars(
         "DeviceToHead": layout.device_to_head,
     }
     extra = {key: x for key, x in (details or {}).items() if key not in Sidecar.model_fields}
-    _write_json(files.sidecar("meg.json"), described | extra)
+    write_json(files.sidecar("meg.json"), described | extra)
 
 
 def update_sidecar(path: Path, **keys: Any) -> None:
     """Change keys of the `_meg.json` that goes with the `_meg.bin` at `path`."""
     sidecar = FilFiles(path).sidecar("meg.json")
-    _write_json(sidecar, read_json(sidecar) | keys)
+    write_json(sidecar, read_json(sidecar) | keys)
 
 
 class Appender:
-    """Appends whole samples to a new `_meg.bin`, with no buffer that a kill could lose.
+    """A writer of whole samples to a new `_meg.bin`, with no buffer that a kill could lose.
 
     The file has a hidden name until it holds samples, since no reader opens an empty one.
     """
@@ -123,9 +114,9 @@ class Appender:
         self._checksum.update(content)
         self.samples += data.shape[1]
         if self.samples:
-            self._reveal()
+            self._unhide()
 
-    def _reveal(self) -> None:
+    def _unhide(self) -> None:
         if self._hidden:
             # Windows renames no open file.
             with self._reopening:
@@ -151,7 +142,7 @@ class Appender:
 
     def finish(self) -> None:
         """Close cleanly: put the length and the checksum into the `_meg.json`."""
-        self._reveal()
+        self._unhide()
         with self._file:
             self.sync()
         update_sidecar(self.path, Samples=self.samples, SHA256=self._checksum.hexdigest())
@@ -179,8 +170,3 @@ def _coordinate_system(layout: Layout) -> dict[str, Any]:
 def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
     with staged(path, True) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
         csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([header, *rows])
-
-
-def _write_json(path: Path, content: Mapping[str, Any]) -> None:
-    with staged(path, True) as draft:
-        draft.write_text(to_json(content, indent=2) + "\n", encoding="utf-8")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from ...core.events import Event
 from ...core.spans import bad_channels, bad_spans
-from ..tables.events import checked_event, to_json
+from ..tables.events import checked_event
+from ..tables.text import to_json
 
 if TYPE_CHECKING:
     from mne import Annotations
@@ -19,8 +20,8 @@ def to_annotations(
 ) -> "Annotations":
     """Onsets count from the sample `first`. Each annotation carries its whole event as an extra.
 
-    MNE leaves out epochs under a description that starts with BAD: gaps, bursts, and the spells of
-    channels that are not listed as bad.
+    MNE leaves out epochs under a description that starts with BAD: gaps, bursts, and the masked
+    spans of channels that are not listed as bad.
     """
     import mne
 
@@ -54,12 +55,17 @@ def to_annotations(
 def from_annotations(raw: "BaseRaw") -> list[Event]:
     """Other people's annotations become markers, and their acquisition skips gaps."""
     rate, events = raw.info["sfreq"], []
-    notes = raw.annotations
+    annotations = raw.annotations
     for onset, duration, text, channels, extra in zip(
-        notes.onset, notes.duration, notes.description, notes.ch_names, notes.extras, strict=True
+        annotations.onset,
+        annotations.duration,
+        annotations.description,
+        annotations.ch_names,
+        annotations.extras,
+        strict=True,
     ):
         sample = raw.first_samp + round((onset - raw.first_time) * rate)
-        if event := _carried(extra, str(text), sample, raw.first_samp):
+        if event := _embedded_event(extra, str(text), sample, raw.first_samp):
             events.append(event)
         elif text.upper() == "BAD_ACQ_SKIP":
             events.append(
@@ -71,7 +77,7 @@ def from_annotations(raw: "BaseRaw") -> list[Event]:
     return events
 
 
-def _carried(extra: Any, description: str, sample: int, first: int) -> Event | None:
+def _embedded_event(extra: Any, description: str, sample: int, first: int) -> Event | None:
     """The event in an annotation's extras, unless someone has since moved or renamed that."""
     with suppress(KeyError, ValueError, TypeError):
         event = checked_event(json.loads(extra["opmd"]))

@@ -142,10 +142,10 @@ def _merge(fresh: "Info", layout: Layout, template: "Info") -> "Info":
         if (channel.position, channel.orientation) != (was.position, was.orientation):
             changed += ["loc", "coord_frame"]
         new.update({key: value for key, value in old.items() if key not in changed})
-    taken = ["chs", "ch_names", "nchan", "sfreq"]
+    from_fresh = ["chs", "ch_names", "nchan", "sfreq"]
     if (layout.fiducials, layout.device_to_head) != (before.fiducials, before.device_to_head):
-        taken.append("dev_head_t")
+        from_fresh.append("dev_head_t")
         if layout.fiducials:
             merged["dig"] = fresh["dig"] + [p for p in merged["dig"] or () if p["kind"] != 1]
     merged["lowpass"] = min(template["lowpass"], fresh["lowpass"])
-    return mne.Info(merged | {key: fresh[key] for key in taken} | {"bads": []})
+    return mne.Info(merged | {key: fresh[key] for key in from_fresh} | {"bads": []})

@@ -13,6 +13,8 @@ from .read import reading
 
 
 class Forward(NamedTuple):
+    """A forward model's lead field, and the positions of its dipoles."""
+
     lead_field: Array
     """(field channels, columns); NaN in the rows of channels that the model lacks."""
     sources: Array

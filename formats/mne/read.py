@@ -1,16 +1,16 @@
-"""FIF, and whatever else MNE opens."""
+"""The reader of FIF, and of whatever else MNE opens."""
 
 import json
 import re
 import warnings
 from collections.abc import Generator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import BaseModel, PositiveFloat, ValidationError
+from pydantic import BaseModel, PositiveFloat
 
 from ...core.block import Array
 from ...core.errors import OpmdError
@@ -29,7 +29,7 @@ _CUT_SHORT = re.compile(r"Invalid tag|does not match the file size|Split raw fil
 
 
 class Note(BaseModel):
-    """What FIF has no place for. It is the last line of the file's description."""
+    """The metadata that FIF has no place for, kept as the last line of a file's description."""
 
     rate: PositiveFloat | None = None
     names: dict[str, str] = {}
@@ -70,7 +70,7 @@ def read_info(path: Path) -> "Info":
         return mne.io.read_info(path)
 
 
-def read_with_mne(path: Path, options: ReadOptions) -> Recording:
+def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     import mne
 
     with reading(path, "a recording"):
@@ -119,9 +119,7 @@ def read_with_mne(path: Path, options: ReadOptions) -> Recording:
 
 def _split_description(description: str | None) -> tuple[str | None, Note]:
     before, _, last = (description or "").rpartition("\n")
-    try:
+    with suppress(ValueError):
         if last.startswith(NOTE_MARK):
             return before or None, Note.model_validate(json.loads(last.removeprefix(NOTE_MARK)))
-    except (ValueError, ValidationError):
-        pass
     return description, Note()

@@ -1,4 +1,4 @@
-"""Writing FIF in bounded memory."""
+"""The writer of FIF, in bounded memory."""
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -11,7 +11,7 @@ from ...core.block import Array
 from ...core.errors import OpmdError, listing
 from ...core.spans import bad_channels
 from ..recording import Recording
-from ..tables.events import to_json
+from ..tables.text import to_json
 from .annotations import to_annotations
 from .info import to_info
 from .read import NOTE_MARK
@@ -38,8 +38,9 @@ def save_fif(
     """Write to `path`, and past 2 GB to further parts beside it."""
     import mne
 
-    # MNE saves only a Raw. This one holds no samples, and fetches those that MNE asks for.
-    class Streamed(mne.io.BaseRaw):
+    class StreamedRaw(mne.io.BaseRaw):
+        """A Raw, since MNE saves nothing else, that reads each sample only when it is asked for."""
+
         def __getitem__(self, item: Any) -> tuple[Array, Array]:
             picks, span = item
             span = span if isinstance(span, slice) else slice(span, span + 1)
@@ -59,7 +60,7 @@ def save_fif(
     names = _ascii_names(recording.layout.names)
     with mne.use_log_level("error"):
         info = _info(recording, projectors, names)
-        raw = Streamed(info, first_samps=(first,), last_samps=(stop - 1,))
+        raw = StreamedRaw(info, first_samps=(first,), last_samps=(stop - 1,))
         raw.set_annotations(to_annotations(recording.events, raw.ch_names, rate, first, stop))
         raw.rename_channels(names)
         raw.save(path, buffer_size_sec=(_BUFFER_SAMPLES - 0.5) / rate)

@@ -13,9 +13,18 @@ from ...core.block import Array
 from ...core.errors import OpmdError
 
 FORMAT_VERSION = 1
-_MOST_BYTES = 1 << 32
+_MAX_BYTES = 1 << 32
 
 Header = TypeVar("Header", bound=BaseModel)
+
+
+def refuse_newer(origin: object, version: int, known: int) -> None:
+    """Raise if a file's format version is later than the one that this release knows."""
+    if version > known:
+        raise OpmdError(
+            f"{origin} has format version {version}, but this opmd reads only version {known}. "
+            "Upgrade opmd."
+        )
 
 
 def pack(kind: str, header: BaseModel, arrays: Mapping[str, Array]) -> bytes:
@@ -36,17 +45,13 @@ def unpack(
     """`origin` names the file in a message. Each member's checksum is verified."""
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+            if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
                 raise ValueError("too large")
             members = {
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
                 for name in archive.namelist()
             }
-        if (version := int(members.pop("format_version"))) > FORMAT_VERSION:
-            raise OpmdError(
-                f"{origin} has format version {version}, but this opmd reads only version "
-                f"{FORMAT_VERSION}. Upgrade opmd."
-            )
+        refuse_newer(origin, int(members.pop("format_version")), FORMAT_VERSION)
         if (found := str(members.pop("kind"))) != kind:
             raise OpmdError(f"{origin} holds a {found}, not a {kind}. {remedy}")
         described = header.model_validate(json.loads(str(members.pop("header"))))

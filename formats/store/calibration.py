@@ -1,6 +1,5 @@
 """A calibration as one `.npz`."""
 
-from dataclasses import replace
 from pathlib import Path
 
 from pydantic import PositiveFloat
@@ -15,7 +14,9 @@ from .output import staged
 _REMEDY = "Make one with `opmd calibrate`."
 
 
-class _Header(Settings):
+class _CalibrationHeader(Settings):
+    """The JSON header of a calibration: all of it but the arrays."""
+
     channels: tuple[str, ...]
     rate: PositiveFloat
     seconds: float
@@ -29,13 +30,13 @@ class _Header(Settings):
 def calibration_to_bytes(calibration: Calibration) -> bytes:
     stages = calibration.stages
     names = {stage: list(arrays) for stage, arrays in stages.items()}
-    header = _Header.model_validate(vars(calibration) | {"stages": names})
+    header = _CalibrationHeader.model_validate(vars(calibration) | {"stages": names})
     arrays = {f"{stage}/{name}": stages[stage][name] for stage in stages for name in stages[stage]}
     return pack("calibration", header, arrays)
 
 
 def calibration_from_bytes(content: bytes, origin: str = "The calibration") -> Calibration:
-    header, arrays = unpack(content, "calibration", _Header, origin, _REMEDY)
+    header, arrays = unpack(content, "calibration", _CalibrationHeader, origin, _REMEDY)
     try:
         stages = {
             stage: {name: arrays[f"{stage}/{name}"] for name in names}
@@ -43,7 +44,7 @@ def calibration_from_bytes(content: bytes, origin: str = "The calibration") -> C
         }
     except KeyError as error:
         raise OpmdError(f"{origin} is damaged: it lacks the array {error}. {_REMEDY}") from error
-    return replace(Calibration(**dict(header)), stages=stages)
+    return Calibration(**header.model_dump(exclude={"stages"}), stages=stages)
 
 
 def save_calibration(path: Path, calibration: Calibration, overwrite: bool = False) -> None:

@@ -1,7 +1,5 @@
 """Binary samples with all channels of one sample together, read without mapping the file."""
 
-import tempfile
-from pathlib import Path
 from typing import IO
 
 import numpy as np
@@ -12,16 +10,13 @@ from ...core.errors import OpmdError
 
 
 class Interleaved:
+    """An open binary file of (samples, channels) values of one type. The caller closes it."""
+
     def __init__(self, file: IO[bytes], dtype: DTypeLike, channels: int) -> None:
         self._file = file
         self._dtype = np.dtype(dtype)
         self._channels = channels
         self.appended = 0
-
-    @classmethod
-    def spool(cls, dtype: DTypeLike, channels: int, folder: Path | None = None) -> "Interleaved":
-        """An empty temporary file, which goes away when it is closed."""
-        return cls(tempfile.TemporaryFile(dir=folder), dtype, channels)
 
     def append(self, data: Array) -> None:
         self._file.seek(self.appended * self._channels * self._dtype.itemsize)
@@ -36,6 +31,3 @@ class Interleaved:
         if len(content := self._file.read(samples * width)) < samples * width:
             raise OpmdError(f"{self._file.name} became shorter while it was read. Try again.")
         return np.frombuffer(content, self._dtype).reshape(samples, self._channels).T
-
-    def close(self) -> None:
-        self._file.close()

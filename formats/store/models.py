@@ -1,4 +1,4 @@
-"""A model that was learnt live, as one `.npz`."""
+"""A learner's model as one `.npz`."""
 
 from pathlib import Path
 
@@ -7,12 +7,13 @@ from ...core.errors import OpmdError
 from ...core.settings import Settings
 from ..tables.text import require_file
 from .archive import pack, unpack
-from .output import staged
 
 _REMEDY = "Restore it from a copy, or move it away."
 
 
-class _Header(Settings):
+class _ModelHeader(Settings):
+    """The JSON header of a model, with the names of its arrays."""
+
     sample: int
     stage: str
     due: int
@@ -20,22 +21,16 @@ class _Header(Settings):
 
 
 def model_to_bytes(model: Model) -> bytes:
-    header = _Header(
-        sample=model.sample, stage=model.stage, due=model.due, arrays=sorted(model.arrays)
-    )
+    names = sorted(model.arrays)
+    header = _ModelHeader(sample=model.sample, stage=model.stage, due=model.due, arrays=names)
     return pack("model", header, model.arrays)
 
 
 def model_from_bytes(content: bytes, origin: str = "The model") -> Model:
-    header, arrays = unpack(content, "model", _Header, origin, _REMEDY)
+    header, arrays = unpack(content, "model", _ModelHeader, origin, _REMEDY)
     if sorted(arrays) != header.arrays:
         raise OpmdError(f"{origin} is damaged: some of its arrays are missing. {_REMEDY}")
     return Model(header.sample, header.stage, header.due, arrays)
-
-
-def save_model(path: Path, model: Model, overwrite: bool = False) -> None:
-    with staged(Path(path), overwrite) as draft:
-        draft.write_bytes(model_to_bytes(model))
 
 
 def load_model(path: Path) -> Model:

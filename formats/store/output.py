@@ -1,13 +1,15 @@
-"""Writing files so that a failure leaves nothing half-written."""
+"""Atomic writing: a failure leaves no file half-written."""
 
 import os
 import shutil
 import tempfile
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from ...core.errors import OpmdError
+from ..tables.text import to_json
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
@@ -42,3 +44,9 @@ def staged(path: Path, overwrite: bool = False) -> Generator[Path]:
             file.replace(path.parent / file.name)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+def write_json(path: Path, content: Mapping[str, Any], indent: int = 2) -> None:
+    """Write or replace a JSON file atomically."""
+    with staged(path, overwrite=True) as draft:
+        draft.write_text(to_json(content, indent) + "\n", encoding="utf-8")

@@ -1,8 +1,8 @@
 """The names of a recorded run's files."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
 from ...core.changes import Model, Recalibration
@@ -12,6 +12,8 @@ from .models import load_model
 
 @dataclass(frozen=True)
 class RunPaths:
+    """The paths of one run: the files in a folder that share a number, as `run-01_*`."""
+
     folder: Path
     number: int
 
@@ -23,17 +25,15 @@ class RunPaths:
 
     @classmethod
     def claim(cls, folder: Path) -> "RunPaths":
-        """Take the next number. Creating the events file is atomic, so no two callers share one."""
+        """Claim the next number. Creating the events file is atomic, so no two callers share it."""
         folder.mkdir(parents=True, exist_ok=True)
         matches = (re.match(r"run-(\d+)_", path.name) for path in folder.iterdir())
-        numbers = count(max((int(match[1]) for match in matches if match), default=0) + 1)
+        number = max((int(match[1]) for match in matches if match), default=0)
         while True:
-            run = cls(folder, next(numbers))
-            try:
+            run = cls(folder, number := number + 1)
+            with suppress(FileExistsError):
                 run.events.touch(exist_ok=False)
-            except FileExistsError:
-                continue
-            return run
+                return run
 
     @property
     def name(self) -> str:

@@ -14,20 +14,22 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.errors import OpmdError, listing
-from .numerals import decimal_mark, is_number, plain
+from .numerals import decimal_mark, is_number, normalize_number
 from .text import find_encoding, open_text
 from .units import split_unit
 
 log = logging.getLogger(__name__)
 
 _HEAD_LINES = 300
-_LONGEST_LINE = 1 << 20
+_MAX_LINE = 1 << 20  # Characters.
 _CHUNK_CHARACTERS = 1 << 20
 _PADDING = " \t\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
 _MISSING = ("", "n/a", "na", "#n/a")
 
 
 class Row(NamedTuple):
+    """One row of a table: its line number, from 1, and its cells."""
+
     line: int
     cells: list[str]
     """Trimmed, and without the empty ones at the end."""
@@ -46,9 +48,9 @@ def is_missing(cell: str) -> bool:
 
 
 class Table:
-    """Finds the encoding, the delimiter and the decimal mark. Rows are streamed.
+    """A delimited text file, whose encoding, delimiter and decimal mark are detected.
 
-    Look at `head` and call `start_at`, or let `find_header` do so; then read `rows` or `numbers`.
+    Look at `head` and call `start_at`, or let `find_header` do so; then stream `rows` or `numbers`.
     """
 
     def __init__(self, path: Path) -> None:
@@ -56,7 +58,7 @@ class Table:
         self.header = Row(0, [])
         self._after = 0
         self._encoding = find_encoding(path)
-        self._told_of_missing = False
+        self._warned_of_missing = False
         lines = list(islice(filter(lambda line: _has_content(line[1]), self._lines()), _HEAD_LINES))
         if not lines:
             raise OpmdError(f"{path} is empty. Check that it was saved or copied whole.")
@@ -94,12 +96,12 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """Rows after the header, but for empty ones and repeats of the header."""
-        return self._filled(islice(self._lines(), self._after, None))
+        return self._to_rows(islice(self._lines(), self._after, None))
 
     def number(self, row: Row, column: int, exponent: int = 0) -> float:
         """The cell's value times 10 ** `exponent`, rounded only once."""
         cell = row.cell(column)
-        if (text := plain(cell, self._decimal_mark)) is None:
+        if (text := normalize_number(cell, self._decimal_mark)) is None:
             where = self.header.cell(column) or column + 1
             if is_number(cell):
                 problem = (
@@ -117,13 +119,13 @@ class Table:
 
         A missing value is NaN, with one warning unless `quiet`.
         """
-        self._told_of_missing = quiet
+        self._warned_of_missing = quiet
         lines = islice(self._lines(), self._after, None)
-        while chunk := _take(lines, _CHUNK_CHARACTERS):
+        while chunk := _next_chunk(lines, _CHUNK_CHARACTERS):
             values = self._parse_quickly([text for _, text in chunk], columns)
             if values is None:
                 texts = dict(chunk)
-                rows = [self._parse(r, texts[r.line], columns, note) for r in self._filled(chunk)]
+                rows = [self._parse(r, texts[r.line], columns, note) for r in self._to_rows(chunk)]
                 values = np.array(rows).reshape(-1, len(columns))
             yield values
 
@@ -163,8 +165,8 @@ class Table:
         for at, column in enumerate(columns):
             if not is_missing(row.cell(column)):
                 values[at] = self.number(row, column)
-            elif not self._told_of_missing:
-                self._told_of_missing = True
+            elif not self._warned_of_missing:
+                self._warned_of_missing = True
                 log.warning("%s, line %d: missing values are read as NaN.", self.path, row.line)
         return values
 
@@ -187,12 +189,12 @@ class Table:
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         with open_text(self.path, self._encoding) as stream:
-            for line, text in enumerate(iter(partial(stream.readline, _LONGEST_LINE), ""), 1):
-                if len(text) == _LONGEST_LINE:
+            for line, text in enumerate(iter(partial(stream.readline, _MAX_LINE), ""), 1):
+                if len(text) == _MAX_LINE:
                     raise self.error(line, "too long for a table. Check that this is the file.")
                 yield line, text
 
-    def _filled(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
+    def _to_rows(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
         rows = (self._row(line, text) for line, text in lines if _has_content(text))
         return (row for row in rows if row.cells and row.cells != self.header.cells)
 
@@ -207,14 +209,14 @@ def _has_content(text: str) -> bool:
     return bool(text.strip(_PADDING))
 
 
-def _take(lines: Iterator[tuple[int, str]], characters: int) -> list[tuple[int, str]]:
-    taken = []
+def _next_chunk(lines: Iterator[tuple[int, str]], characters: int) -> list[tuple[int, str]]:
+    chunk = []
     for line in lines:
-        taken.append(line)
+        chunk.append(line)
         # Each line also costs about 100 bytes of objects.
         if (characters := characters - len(line[1]) - 100) < 0:
             break
-    return taken
+    return chunk
 
 
 def _split(text: str, delimiter: str | None) -> list[str]:

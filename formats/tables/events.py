@@ -1,4 +1,4 @@
-"""`_events.tsv`: one line for each event, with BIDS's `onset` and `duration` in front."""
+"""The table `_events.tsv`: one line for each event, with BIDS's `onset` and `duration` first."""
 
 import json
 import logging
@@ -12,6 +12,7 @@ from typing import Any, get_args
 from ...core.errors import OpmdError
 from ...core.events import Event, Kind
 from .delimited import Row, Table, is_missing
+from .text import to_json
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +38,7 @@ def from_cell(cell: str) -> str:
     )
 
 
-def append_events(
-    path: Path, events: Iterable[Event], rate: float, first: int = 0, sync: bool = False
-) -> None:
+def append_events(path: Path, events: Iterable[Event], rate: float, first: int = 0) -> None:
     """Add whole lines, after a header if the file is new. Onsets count from the sample `first`."""
     lines = [_to_line(event, rate, first) for event in events]
     with path.open("ab+") as stream:
@@ -50,9 +49,6 @@ def append_events(
             if stream.read(1) != b"\n":
                 lines.insert(0, "")
         stream.write("".join(f"{line}\n" for line in lines).encode())
-        if sync:
-            stream.flush()
-            os.fsync(stream.fileno())
 
 
 def _to_line(event: Event, rate: float, first: int) -> str:
@@ -65,13 +61,6 @@ def _to_line(event: Event, rate: float, first: int) -> str:
         else:
             cells.append(to_cell(fields.pop(name)) if kind is str else fields.pop(name))
     return "\t".join(map(str, [*cells, to_json(fields)]))
-
-
-def to_json(content: Any, indent: int | None = None) -> str:
-    """ASCII JSON, which also takes NumPy's numbers and paths."""
-    return json.dumps(
-        content, indent=indent, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)
-    )
 
 
 def read_events(path: Path, rate: float | None = None, first: int = 0) -> list[Event]:

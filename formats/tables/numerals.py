@@ -10,7 +10,7 @@ _GROUPED = {
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " "})
 
 
-def plain(cell: str, mark: str) -> str | None:
+def normalize_number(cell: str, mark: str) -> str | None:
     """`cell` as Python writes numbers, if it is one when `mark` is the decimal mark."""
     cell = cell.translate(_TYPOGRAPHY)
     other = "," if mark == "." else "."
@@ -23,10 +23,10 @@ def plain(cell: str, mark: str) -> str | None:
 
 
 def is_number(cell: str) -> bool:
-    return bool(plain(cell, ".") or plain(cell, ","))
+    return bool(normalize_number(cell, ".") or normalize_number(cell, ","))
 
 
 def decimal_mark(cell: str) -> str | None:
     """The decimal mark that `cell` proves. `0,125` proves one; `1,125` and `125` do not."""
-    marks = [mark for mark in ".," if plain(cell, mark)]
+    marks = [mark for mark in ".," if normalize_number(cell, mark)]
     return marks[0] if len(marks) == 1 else None

@@ -13,8 +13,8 @@ from ...core.errors import OpmdError
 from ...core.layout import Channel
 from .delimited import Row, Table, is_missing
 from .numerals import is_number
-from .text import read_json, tidy_name
-from .units import METRE_EXPONENT, direction, is_units_row, spelt, split_unit
+from .text import normalize_name, read_json
+from .units import METRE_EXPONENT, direction, is_units_row, split_unit, unit_symbol
 
 _SPELLINGS = (
     ("Px", "Py", "Pz", "Ox", "Oy", "Oz"),
@@ -26,6 +26,8 @@ _SPELLINGS = (
 
 @dataclass(frozen=True)
 class Positions:
+    """The channels of a table of positions, with its unit of length and how that was found."""
+
     channels: tuple[Channel, ...]
     """In metres. A row with no name has the name ''."""
     unit: str
@@ -95,7 +97,7 @@ def _is_data(row: Row, columns: list[int]) -> bool:
 
 def _name(table: Table, row: Row, column: int | None) -> str | None:
     """In a Cerca helmet table, the sensor in the slot; None if the slot is empty."""
-    slot, sensor = tidy_name(row.cell(column)), table.column("sensor")
+    slot, sensor = normalize_name(row.cell(column)), table.column("sensor")
     if not slot and table.header.cells:
         raise table.error(row.line, "the position has no name. Add one.")
     if sensor is None or sensor == column:
@@ -121,19 +123,20 @@ def _channel(table: Table, name: str, row: Row, columns: list[int], unit: str) -
 def _stated_unit(table: Table, first_column: int, rows: list[Row]) -> str | None:
     """From a column, else the header or a row under it, else a FIL recording's other sidecars."""
     if (column := table.column("units", "unit")) is not None:
-        unit = spelt(rows[0].cell(column))
+        unit = unit_symbol(rows[0].cell(column))
         for row in rows:
-            if unit not in METRE_EXPONENT or spelt(row.cell(column)) != unit:
+            if unit not in METRE_EXPONENT or unit_symbol(row.cell(column)) != unit:
                 problem = f"the unit is {row.cell(column)!r}. Use m, cm or mm, the same throughout."
                 raise table.error(row.line, problem)
         return unit
     claims = [split_unit(table.header.cell(first_column))[1]]
-    claims += [spelt(row.cell(first_column)) for row in islice(table.rows(), 1)]
+    claims += [unit_symbol(row.cell(first_column)) for row in islice(table.rows(), 1)]
     if table.path.name.endswith("positions.tsv"):
         prefix = table.path.name.removesuffix("positions.tsv")
         keys = {"meg.json": "PositionUnits", "coordsystem.json": "MEGCoordinateUnits"}
-        sidecars = {table.path.with_name(prefix + ending): key for ending, key in keys.items()}
-        claims += [spelt(str(read_json(p).get(key))) for p, key in sidecars.items() if p.is_file()]
+        for ending, key in keys.items():
+            if (sidecar := table.path.with_name(prefix + ending)).is_file():
+                claims.append(unit_symbol(str(read_json(sidecar).get(key))))
     return next((unit for unit in claims if unit in METRE_EXPONENT), None)
 
 
@@ -144,7 +147,7 @@ def _infer_unit(path: Path, channels: list[Channel]) -> str:
     """
     sites = np.unique(np.array([channel.position for channel in channels]), axis=0)[:2048]
     size = 2 * np.median(np.linalg.norm(sites - np.median(sites, axis=0), axis=1))
-    reach = np.median(np.linalg.norm(sites, axis=1))
+    radius = np.median(np.linalg.norm(sites, axis=1))
     scales = {unit: 10.0**exponent for unit, exponent in METRE_EXPONENT.items()}
     if len(sites) > 1:
         distances = np.linalg.norm(sites[:256, None] - sites, axis=2)
@@ -152,9 +155,9 @@ def _infer_unit(path: Path, channels: list[Channel]) -> str:
         distances[distances <= size / 30] = np.inf
         spacing = np.median(distances.min(axis=1))
         scales = {u: k for u, k in scales.items() if k * size <= 0.35 and k * spacing >= 0.006}
-    if len(scales) > 1 and reach > size:
+    if len(scales) > 1 and radius > size:
         # A patch well away from the origin: that is the centre of the head.
-        scales = {unit: k for unit, k in scales.items() if 0.04 <= k * reach <= 0.3}
+        scales = {unit: k for unit, k in scales.items() if 0.04 <= k * radius <= 0.3}
     if len(scales) > 1 and _wraps_round(sites, np.array([c.orientation for c in channels[:256]])):
         # A few sensors spread over a whole head, and even an infant's is wider than 5 cm.
         scales = {unit: k for unit, k in scales.items() if k * size >= 0.05}

@@ -12,7 +12,7 @@ from ...core.errors import OpmdError
 log = logging.getLogger(__name__)
 
 _PROBE_BYTES = 1 << 20
-_MOST_CHARACTERS = 1 << 24
+_MAX_CHARACTERS = 1 << 24
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -63,15 +63,22 @@ def open_text(path: Path, encoding: str) -> TextIO:
 def read_text(path: Path) -> str:
     """The whole of a small file, such as a configuration or a sidecar."""
     with open_text(path, find_encoding(path)) as stream:
-        text = stream.read(_MOST_CHARACTERS + 1)
-    if len(text) > _MOST_CHARACTERS:
+        text = stream.read(_MAX_CHARACTERS + 1)
+    if len(text) > _MAX_CHARACTERS:
         raise OpmdError(f"{path} is too large to be a sidecar or a configuration. Check the path.")
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def tidy_name(name: str) -> str:
+def normalize_name(name: str) -> str:
     """One spelling for names that look the same: composed accents and plain spaces."""
     return unicodedata.normalize("NFC", name).replace("\xa0", " ").strip()
+
+
+def to_json(content: Any, indent: int | None = None) -> str:
+    """ASCII JSON, which also takes NumPy's numbers and paths."""
+    return json.dumps(
+        content, indent=indent, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x)
+    )
 
 
 def read_json(path: Path) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""What a column of time stamps says about the rate."""
+"""The sampling rate and the jumps that a column of time stamps shows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -9,12 +9,21 @@ from ...core.block import Array
 from ...core.events import Event
 
 _CHUNK = 1 << 12
-_MOST_JUMPS = 1000
-_SLOWEST_HZ = 25
+_MAX_JUMPS = 1000
+_MIN_RATE = 25
+# These decide where `BAD_time_jump` is marked. Stamps are even if this fraction of their steps is
+# within so many periods of the median, and then jump where a step is off by `_JUMP_PERIODS`. One
+# missing row is off by 1, so that must be under 1; beyond that all were chosen by judgement, and
+# are checked by the tests of coarse stamps and missing rows.
+_EVEN_FRACTION = 0.9
+_EVEN_WITHIN = 0.4
+_JUMP_PERIODS = 0.75
 
 
 @dataclass(frozen=True)
-class Timing:
+class TimeColumn:
+    """A summary of a column of time stamps: its rate, its first value and its jumps."""
+
     rate: float | None
     """None if the stamps do not rise."""
     start_s: float
@@ -33,7 +42,7 @@ class Timing:
                 f"The time column gives {self.rate:.6g} Hz, but it is read at {rate:g} Hz. "
                 "Check which is true: the mains line must fall at 50 or 60 Hz."
             )
-        elif rate < _SLOWEST_HZ:
+        elif rate < _MIN_RATE:
             found.append(
                 f"Read as seconds, the time column gives only {rate:.6g} Hz. If it holds "
                 "milliseconds, call it `time (ms)`. If it counts samples, pass --rate."
@@ -47,7 +56,7 @@ class Timing:
         return found
 
 
-def measure_timing(read: Callable[[int, int], Array], samples: int) -> Timing:
+def measure_timing(read: Callable[[int, int], Array], samples: int) -> TimeColumn:
     """`read(offset, samples)` gives stamps in seconds."""
 
     def steps() -> Iterator[tuple[int, Array]]:
@@ -58,24 +67,25 @@ def measure_timing(read: Callable[[int, int], Array], samples: int) -> Timing:
     start = float(read(0, 1)[0])
     _, head = next(steps(), (0, np.array([np.nan])))
     if not len(head := head[np.isfinite(head)]):
-        return Timing(None, 0.0, ())
-    usual = float(np.median(head))
+        return TimeColumn(None, 0.0, ())
+    period = float(np.median(head))
     # Stamps that are coarsely rounded, or taken once a block, show nothing but the mean rate.
-    even = usual > 0 and np.mean(np.abs(head - usual) < 0.4 * usual) > 0.9
-    span, count, wobble, jumps = 0.0, 0, 0.0, []
+    even = period > 0 and np.mean(np.abs(head - period) < _EVEN_WITHIN * period) > _EVEN_FRACTION
+    tolerance = _JUMP_PERIODS * period if even else max(1.0, 1000 * period)
+    span, count, jitter, jumps = 0.0, 0, 0.0, []
     for offset, step in steps():
         known = np.isfinite(step)
-        leaps = known & (np.abs(step - usual) > (0.75 * usual if even else max(1.0, 1000 * usual)))
-        if (step[leaps] < -usual).any() or len(jumps) > _MOST_JUMPS:
-            return Timing(None, start, ())
-        jumps += [(offset + int(at), float(step[at] - usual)) for at in np.flatnonzero(leaps)]
-        if len(step := step[known & ~leaps]):
+        is_jump = known & (np.abs(step - period) > tolerance)
+        if (step[is_jump] < -period).any() or len(jumps) > _MAX_JUMPS:
+            return TimeColumn(None, start, ())
+        jumps += [(offset + int(at), float(step[at] - period)) for at in np.flatnonzero(is_jump)]
+        if len(step := step[known & ~is_jump]):
             span, count = span + step.sum(), count + len(step)
-            wobble = max(wobble, float(np.ptp(step)))
+            jitter = max(jitter, float(np.ptp(step)))
     if not 1e-7 * count < span < np.inf:
-        return Timing(None, start, ())
+        return TimeColumn(None, start, ())
     rate = float(count / span)
     # A whole number of hertz wins if the stamps are too coarse to tell the difference.
-    if round(rate) and abs(round(rate) / rate - 1) <= max(wobble * (1 + len(jumps)) / span, 1e-9):
+    if round(rate) and abs(round(rate) / rate - 1) <= max(jitter * (1 + len(jumps)) / span, 1e-9):
         rate = float(round(rate))
-    return Timing(rate, start, tuple(jumps))
+    return TimeColumn(rate, start, tuple(jumps))

@@ -3,6 +3,7 @@
 import re
 import struct
 from bisect import bisect_right
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from ..fil.sidecars import ChannelTable
 from ..layouts import apply_layout
 from ..recording import ReadOptions, Recording
 from ..tables.delimited import Row, Table, fold
-from ..tables.text import read_text, tidy_name
+from ..tables.text import normalize_name, read_text
 from ..tables.timing import measure_timing
 from ..tables.units import QUSPIN_VOLTS_PER_NT
 
@@ -30,7 +31,7 @@ class _Blocks:
     def __init__(self, parts: list[Path], rows: int) -> None:
         self._rows = rows
         self._starts = [0]
-        self._places: list[tuple[Path, int]] = []
+        self._locations: list[tuple[Path, int]] = []
         for part in parts:
             self._index(part)
         self.samples = self._starts[-1]
@@ -51,7 +52,7 @@ class _Blocks:
                         f"{path} has {rows - 1} channels at byte {at}, but its sidecar lists "
                         f"{self._rows - 1}. Check that they belong together, or copy it again."
                     )
-                self._places.append((path, at + 8))
+                self._locations.append((path, at + 8))
                 self._starts.append(self._starts[-1] + samples)
                 at += 8 + 8 * rows * samples
 
@@ -60,17 +61,18 @@ class _Blocks:
         data = np.empty((rows or self._rows, samples))
         block, done = bisect_right(self._starts, offset) - 1, 0
         while done < samples:
-            path, at = self._places[block]
+            path, byte = self._locations[block]
             start, stop = self._starts[block : block + 2]
-            if take := min(samples - done, stop - offset - done):
+            if count := min(samples - done, stop - offset - done):
                 # A map reads only the pages that are needed, however long the block.
-                stored = np.memmap(path, ">f8", "r", at, (self._rows, stop - start))
-                data[:, done : done + take] = stored[: len(data), offset + done - start :][:, :take]
-            block, done = block + 1, done + take
+                stored = np.memmap(path, ">f8", "r", byte, (self._rows, stop - start))
+                at = offset + done - start
+                data[:, done : done + count] = stored[: len(data), at : at + count]
+            block, done = block + 1, done + count
         return data
 
 
-def read_cmeg(path: Path, options: ReadOptions) -> Recording:
+def read_cmeg(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     later = re.fullmatch(r"(.*)_meg(_\d+)?", path.stem)
     prefix = later[1] if later else path.stem
 
@@ -133,7 +135,7 @@ def _parts(path: Path) -> list[Path]:
 def _from_session_info(path: Path) -> tuple[Layout, Array]:
     pairs = (line.partition(":") for line in read_text(path).splitlines())
     values = {fold(key): value.strip() for key, _, value in pairs}
-    names = [tidy_name(name) for name in values.get("sensornames", "").split(",") if name.strip()]
+    names = list(filter(None, map(normalize_name, values.get("sensornames", "").split(","))))
     gain = re.fullmatch(r"(\d+[.,]?\d*) ?x?", values.get("opmgain", ""), re.I)
     if not names or not gain or not (factor := float(gain[1].replace(",", "."))):
         raise OpmdError(f"{path} needs lines like `Sensor Names: A, B` and `OPM Gain: 1.00x`.")

@@ -1,31 +1,28 @@
 """A CSV file with one column for each channel."""
 
+import math
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
 from statistics import mode
 
-import numpy as np
-
 from ...core.errors import ConfigError, OpmdError
-from ...core.layout import Layout
 from ..recording import ReadOptions, Recording
 from ..tables.delimited import Row, Table, fold, is_missing
 from ..tables.numerals import is_number
-from ..tables.text import tidy_name
-from ..tables.timing import measure_timing
-from ..tables.units import SECOND, in_si, is_units_row, spelt, split_unit
-from .text_samples import spool_table
+from ..tables.text import normalize_name
+from ..tables.units import SECOND, is_units_row, layout_in_si, split_unit, unit_symbol
+from .text_samples import TextSamples
 
 _TIME_LABELS = {"time": "s", "epochtime": "s", "times": "s", "timems": "ms"}
 # Stamps between 2001 and 2100 are taken for Unix time.
 _UNIX_S = (1e9, 4.1e9)
 
 
-def read_csv(path: Path, options: ReadOptions) -> Recording:
+def read_csv(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     table = Table(path)
     units = _find_header(table)
-    labels = [tidy_name(label) for label in table.header.cells]
+    labels = [normalize_name(label) for label in table.header.cells]
     words = _columns_of_words(table)
     left_out = [
         f"Column {at + 1} has no {'numbers' if label else 'name'}, and is left out."
@@ -39,39 +36,27 @@ def read_csv(path: Path, options: ReadOptions) -> Recording:
         raise table.error(
             table.header.line, "no column but the time has a name. Name each channel."
         )
-    described = [in_si(labels[at], "primary", units[at]) for at in fields]
-    layout = Layout(tuple(channel for channel, _ in described))
+    layout, scale = layout_in_si((labels[at], "primary", units[at]) for at in fields)
     if not times and not options.rate:
         raise ConfigError(
             f"{path} has no `time` column in seconds, so its rate is unknown. Pass --rate."
         )
-    with ExitStack() as resources:
-        spool = spool_table(table, fields + times[:1])
-        resources.callback(spool.close)
-        recording = Recording(
-            path,
-            "CSV",
-            layout,
-            options.rate or np.nan,
-            spool.appended,
-            lambda offset, samples: spool.read(offset, samples)[: len(fields)],
-            np.array([scale for _, scale in described]),
-            warnings=left_out,
-            in_volts=all(units[at] == "V" for at in fields),
-        )
-        if times:
-            second = SECOND.get(units[times[0]]) or SECOND[_TIME_LABELS[fold(labels[times[0]])]]
-            timing = measure_timing(lambda *span: spool.read(*span)[-1] * second, spool.appended)
-            if not (rate := options.rate or timing.rate):
-                raise ConfigError(
-                    f"The column {labels[times[0]]!r} of {path} does not rise steadily, so the "
-                    "rate is unknown. Put the rows in order, or pass --rate."
-                )
-            recording.rate, recording.events = rate, timing.markers()
-            recording.warnings += timing.warnings(rate)
-            if _UNIX_S[0] < timing.start_s < _UNIX_S[1]:
-                recording.start_ns = round(timing.start_s * 1e6) * 1000
-        recording.resources = resources.pop_all()
+    samples = TextSamples(table, fields + times[:1], resources)
+    recording = samples.recording("CSV", layout, options.rate or math.nan, scale)
+    recording.warnings += left_out
+    recording.in_volts = all(units[at] == "V" for at in fields)
+    if times:
+        second = SECOND.get(units[times[0]]) or SECOND[_TIME_LABELS[fold(labels[times[0]])]]
+        timing = samples.timing(second)
+        if not (rate := options.rate or timing.rate):
+            raise ConfigError(
+                f"The column {labels[times[0]]!r} of {path} does not rise steadily, so the "
+                "rate is unknown. Put the rows in order, or pass --rate."
+            )
+        recording.rate, recording.events = rate, timing.markers()
+        recording.warnings += timing.warnings(rate)
+        if _UNIX_S[0] < timing.start_s < _UNIX_S[1]:
+            recording.start_ns = round(timing.start_s * 1e6) * 1000
     return recording
 
 
@@ -90,7 +75,7 @@ def _find_header(table: Table) -> list[str]:
     if not above:
         raise table.error(row.line, "numbers come before any header. Add a line of channel names.")
     header, after = above[-1], above[-1].line
-    stated = [spelt(cell) for cell in header.cells]
+    stated = [unit_symbol(cell) for cell in header.cells]
     if len(above) > 1 and is_units_row(header.cells):
         header = above[-2]
     else:

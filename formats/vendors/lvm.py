@@ -3,24 +3,21 @@
 import math
 import re
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from ...core.block import Array
 from ...core.errors import ConfigError, OpmdError
-from ...core.layout import ChannelKind, Layout
+from ...core.layout import ChannelKind
 from ..recording import ReadOptions, Recording
 from ..tables.delimited import Row, Table, fold
-from ..tables.timing import measure_timing
-from ..tables.units import TESLA, in_si, spelt
-from .text_samples import spool_table
+from ..tables.units import TESLA, layout_in_si, unit_symbol
+from .text_samples import TextSamples
 
 # `Delta_X` has six decimals, which is too few to give these exactly.
-_NEURO_1_HZ = (375.0, 750.0, 1500.0)
+_NEURO_1_RATES = (375.0, 750.0, 1500.0)
 
 
-def read_lvm(path: Path, options: ReadOptions) -> Recording:
+def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     table = Table(path)
     if not table.find_header("X_Value"):
         raise OpmdError(f"{path} has no line that starts with X_Value. Check that it is whole.")
@@ -31,37 +28,20 @@ def read_lvm(path: Path, options: ReadOptions) -> Recording:
     ]
     if not columns:
         raise table.error(table.header.line, "no channel is named. Check that the file is whole.")
-    described = [
-        in_si(labels[at], _kind(labels[at], units.cell(at)), units.cell(at)) for at in columns
-    ]
-    layout = Layout(tuple(channel for channel, _ in described))
-    with ExitStack() as resources:
-        spool = spool_table(table, [*columns, 0], note=True)
-        resources.callback(spool.close)
-
-        def stamps(offset: int, samples: int) -> Array:
-            return spool.read(offset, samples)[-1]
-
-        timing = measure_timing(stamps, spool.appended)
-        rate = options.rate or _stated_rate(table, above.get("deltax"), columns[0]) or timing.rate
-        if not rate:
-            raise ConfigError(f"{path} has no Delta_X and no rising X_Value. Pass --rate.")
-        return Recording(
-            path,
-            "LVM",
-            layout,
-            rate,
-            spool.appended,
-            lambda offset, samples: spool.read(offset, samples)[:-1],
-            np.array([scale for _, scale in described]),
-            events=timing.markers(),
-            warnings=timing.warnings(rate),
-            resources=resources.pop_all(),
-        )
+    layout, scale = layout_in_si(
+        (labels[at], _kind(labels[at], units.cell(at)), units.cell(at)) for at in columns
+    )
+    samples = TextSamples(table, [*columns, 0], resources, note=True)
+    timing = samples.timing()
+    rate = options.rate or _stated_rate(table, above.get("deltax"), columns[0]) or timing.rate
+    if not rate:
+        raise ConfigError(f"{path} has no Delta_X and no rising X_Value. Pass --rate.")
+    recording = samples.recording("LVM", layout, rate, scale)
+    return replace(recording, events=timing.markers(), warnings=timing.warnings(rate))
 
 
 def _kind(label: str, unit: str) -> ChannelKind:
-    if spelt(unit) in TESLA:
+    if unit_symbol(unit) in TESLA:
         return "primary"
     if unit == "1|0" or re.fullmatch(r"(T|DI) ?\d+", label, re.I):
         return "trigger"
@@ -71,4 +51,4 @@ def _kind(label: str, unit: str) -> ChannelKind:
 def _stated_rate(table: Table, row: Row | None, column: int) -> float | None:
     if row is None or not 1e-7 < (step := table.number(row, column)) < math.inf:
         return None
-    return next((hz for hz in _NEURO_1_HZ if abs(1 / hz - step) <= 5.1e-7), 1 / step)
+    return next((rate for rate in _NEURO_1_RATES if abs(1 / rate - step) <= 5.1e-7), 1 / step)

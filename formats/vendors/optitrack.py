@@ -8,12 +8,12 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError, suggest
 from ..tables.delimited import Row, Table, fold
-from ..tables.units import METRE_EXPONENT, spelt
+from ..tables.units import METRE_EXPONENT, unit_symbol
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """The frames in which the body was tracked."""
+    """A rigid body's poses, in the frames in which it was tracked."""
 
     body: str
     times: Array
@@ -32,6 +32,7 @@ def is_optitrack(table: Table) -> bool:
 
 def read_optitrack(path: Path, body: str | None = None) -> Track:
     """`body` may be left out if the file has only one."""
+    # Imported here, as it takes half a second and most commands read no track.
     from scipy.spatial.transform import Rotation
 
     table = Table(Path(path))
@@ -40,7 +41,7 @@ def read_optitrack(path: Path, body: str | None = None) -> Track:
     above = [row for row in table.head if row.line < table.header.line]
     first = next(row for row in table.head if fold(row.cells[0]) == "formatversion")
     stated = dict(zip(map(fold, first.cells[::2]), first.cells[1::2], strict=False))
-    unit, order = spelt(stated.get("lengthunits", "")), stated.get("rotationtype", "").upper()
+    unit, order = unit_symbol(stated.get("lengthunits", "")), stated.get("rotationtype", "").upper()
     if unit not in METRE_EXPONENT or (order != "QUATERNION" and sorted(order) != list("XYZ")):
         raise table.error(first.line, "Length Units or Rotation Type is unknown. Export it again.")
     body, found = _find_body(table, above, body)
@@ -57,11 +58,11 @@ def read_optitrack(path: Path, body: str | None = None) -> Track:
     if not len(tracked) or (np.diff(tracked[:, 0]) <= 0).any():
         raise OpmdError(f"{path} has no tracked frames of {body!r} in order. Export it again.")
     if order == "QUATERNION":
-        turns = Rotation.from_quat(tracked[:, 4:])
+        rotations = Rotation.from_quat(tracked[:, 4:])
     else:
-        turns = Rotation.from_euler(order, tracked[:, 4:], degrees=True)
+        rotations = Rotation.from_euler(order, tracked[:, 4:], degrees=True)
     positions = tracked[:, 1:4] * 10.0 ** METRE_EXPONENT[unit]
-    return Track(body, tracked[:, 0], positions, turns.as_quat(), len(frames) - len(tracked))
+    return Track(body, tracked[:, 0], positions, rotations.as_quat(), len(frames) - len(tracked))
 
 
 def _find_body(

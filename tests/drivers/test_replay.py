@@ -6,8 +6,7 @@ from numpy.testing import assert_array_equal
 
 from opmd.core.errors import ConfigError
 from opmd.core.events import Event
-from opmd.drivers.replay import ReplayDriver
-from opmd.formats.recording import ReadOptions
+from opmd.drivers.replay import ReplayDriver, ReplaySettings
 from support.files import helmet, noise, write
 
 EVENTS = [
@@ -20,7 +19,7 @@ EVENTS = [
 
 def opened(tmp_path, loop):
     data = write(tmp_path / "a_meg.bin", data=noise(helmet(), 95), first=7000, events=EVENTS)
-    driver = ReplayDriver(tmp_path / "a_meg.bin", ReadOptions(), 0.01, loop)
+    driver = ReplayDriver(tmp_path / "a_meg.bin", ReplaySettings(loop=loop), 0.01)
     assert driver.open().layout == helmet()
     return driver, data
 
@@ -53,4 +52,4 @@ def test_in_a_loop_the_index_runs_on(tmp_path):
 
 def test_a_missing_file_is_not_worth_trying_again(tmp_path):
     with pytest.raises(ConfigError, match="does not exist"):
-        ReplayDriver(tmp_path / "none.fif", ReadOptions(), 0.01).open()
+        ReplayDriver(tmp_path / "none.fif", ReplaySettings(), 0.01).open()

@@ -16,7 +16,7 @@ from opmd.formats.describe import describe
 from opmd.formats.describe_text import as_text
 from opmd.formats.recording import ReadOptions
 from opmd.formats.store.calibration import save_calibration
-from opmd.formats.store.models import save_model
+from opmd.formats.store.models import model_to_bytes
 from support.files import MOTIVE, cmeg_bytes, helmet, lvm_text, noise, write, write_foreign_fil
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -71,7 +71,7 @@ def folder(tmp_path_factory):
     write(folder / "own_meg.bin", data=noise(helmet(), 40), events=events, start_ns=10**18)
     (folder / "helmet.tsv").write_bytes((folder / "own_positions.tsv").read_bytes())
     save_calibration(folder / "room.npz", Calibration(("A",), 1e3, 1, 0, {"ssp": {"u": values[0]}}))
-    save_model(folder / "model.npz", Model(5, "fsssc", 5, {"u": values[0]}))
+    (folder / "model.npz").write_bytes(model_to_bytes(Model(5, "fsssc", 5, {"u": values[0]})))
     for opened in TARGETS.values():
         describe(folder / opened, ReadOptions(), plausibility_warnings)
     return folder

@@ -109,7 +109,7 @@ def test_a_table_that_cannot_be_right_is_refused(tmp_path, lines, message):
         applied(tmp_path, lines)
 
 
-def test_a_fif_file_gives_places_and_fiducials(tmp_path):
+def test_a_fif_file_gives_positions_and_fiducials(tmp_path):
     write(tmp_path / "raw.fif", helmet(12))
     layout = apply_layout(BARE, tmp_path / "raw.fif")
     assert_allclose(layout.positions, PLACED.positions, atol=1e-8)

@@ -5,6 +5,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 
 from opmd.drivers.ni import NiDriver, NiSettings
+from opmd.drivers.quspin import QuspinSettings
 from support.commands import wait_for
 
 
@@ -39,7 +40,7 @@ class Acquisition:
 
         wait_for(reached)
 
-    def take(self, samples):
+    def acquire(self, samples):
         """Read at least this many more samples, and return all so far."""
         goal = len(self.index) + samples
         self.until(lambda: sum(block.samples for block in self.blocks) >= goal)
@@ -62,5 +63,5 @@ class Acquisition:
 def acquiring(server, channels=None, block_s=0.02, quspin=None, **settings):
     settings.setdefault("timeout_s", 8)
     settings = NiSettings(server=server.address, channels=channels or single_ended(2), **settings)
-    with closing(NiDriver(settings, block_s, quspin)) as driver:
+    with closing(NiDriver(settings, block_s, quspin or QuspinSettings())) as driver:
         yield Acquisition(driver)

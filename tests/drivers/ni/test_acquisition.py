@@ -30,7 +30,7 @@ def test_each_input_arrives_on_its_channel_with_its_gain_and_polarity():
         NiServer(lambda name, times: ramp(name, 0 * times), paced=False) as server,
         acquiring(server, channels) as run,
     ):
-        data = run.take(30)
+        data = run.acquire(30)
         assert server.task.terminals == ["DIFF"] * 4 + ["RSE", "NRSE"]
         assert server.task.ranges == [5, 5, 1, 5, 10, 10]
     assert not server.tasks
@@ -45,7 +45,7 @@ def test_the_true_rate_range_and_convert_rate_are_used_and_stored():
         server.largest_range = True
         options = {"rate": 1200, "convert_rate": 50_000, "swing_v": 12, "usb_request_count": 8}
         with acquiring(server, wait_mode="yield", **options) as run:
-            data = run.take(100)
+            data = run.acquire(100)
             assert server.task.attributes[0x2232] == 12525
     details = run.source.details
     assert run.source.rate == pytest.approx(1200.030, abs=1e-3)
@@ -65,7 +65,7 @@ def test_the_skew_of_several_modules_is_corrected(only, caplog):
         NiServer(mains, ("cDAQ1Mod1", "cDAQ1Mod2"), paced=False, only=only) as server,
         acquiring(server, channels) as run,
     ):
-        data = run.take(60)
+        data = run.acquire(60)
     assert np.abs(data - data[0]).max() < 1e-3 * np.abs(data).max()
     assert ("would not set or tell" in caplog.text) == bool(only)
 
@@ -73,7 +73,7 @@ def test_the_skew_of_several_modules_is_corrected(only, caplog):
 def test_a_backlog_on_a_slow_link_is_caught_up_without_loss():
     with NiServer(ramp) as server, acquiring(server, block_s=0.01) as run:
         server.latency_s = 0.05
-        seconds = seconds_of(run.take(400)[0])
+        seconds = seconds_of(run.acquire(400)[0])
     np.testing.assert_allclose(np.diff(seconds), 1e-3, atol=1e-7)
     assert len(run.blocks) < 20
 
@@ -89,7 +89,7 @@ def test_tls_admits_only_the_server_whose_certificate_is_named(tmp_path):
     pair = (tmp_path / "ours.key").read_bytes(), (tmp_path / "ours.pem").read_bytes()
     with NiServer(ramp, paced=False, tls=pair) as server:
         with acquiring(server, server_certificate=tmp_path / "ours.pem") as run:
-            assert run.take(10)[1, 0] == pytest.approx(0.1 / 2.7e9, rel=1e-2)
+            assert run.acquire(10)[1, 0] == pytest.approx(0.1 / 2.7e9, rel=1e-2)
         with (
             pytest.raises(OpmdError, match="agree on TLS"),
             acquiring(server, server_certificate=tmp_path / "other.pem"),
@@ -100,7 +100,9 @@ def test_tls_admits_only_the_server_whose_certificate_is_named(tmp_path):
 LOCAL = """
 import sys
 from opmd.drivers.ni import NiDriver, NiSettings
-driver = NiDriver(NiSettings(channels=[{"input": "m/ai0"}, {"input": "m/ai1"}]), 0.01)
+from opmd.drivers.quspin import QuspinSettings
+settings = NiSettings(channels=[{"input": "m/ai0"}, {"input": "m/ai1"}])
+driver = NiDriver(settings, 0.01, QuspinSettings())
 assert "nidaqmx" not in sys.modules
 driver.open()
 children = []

@@ -26,7 +26,7 @@ def lose(run):
 
 def check_recovery(run, server):
     """Samples flow again after one gap, and the index has kept pace with the device's time."""
-    run.take(20)
+    run.acquire(20)
     (jump,) = np.flatnonzero(np.diff(run.index) != 1)
     (back,) = run.events("device", state="connected")
     assert back.sample == run.index[jump + 1]
@@ -41,7 +41,7 @@ def check_recovery(run, server):
 
 def test_reads_are_never_tiny_and_never_gated_on_the_backlog(server):
     with acquiring(server, block_s=0.0003) as run:
-        run.take(50)
+        run.acquire(50)
     after_start = [name for _, name, _ in server.calls]
     after_start = after_start[after_start.index("StartTask") + 1 :]
     assert set(after_start[:-2]) == {"ReadAnalogF64"}
@@ -50,7 +50,7 @@ def test_reads_are_never_tiny_and_never_gated_on_the_backlog(server):
 
 def test_a_reader_that_falls_behind_the_buffer_gets_a_gap(server):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.task.buffer = 100
         last = time.perf_counter()
         wait_for(lambda: time.perf_counter() - last > 0.1)
@@ -65,7 +65,7 @@ def test_a_reader_that_falls_behind_the_buffer_gets_a_gap(server):
 )
 def test_a_failed_read_gives_an_event_a_gap_and_a_new_task(server, code, reason):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.errors["ReadAnalogF64"] = code
         event = lose(run)
         assert event.fields["reason"] == reason and str(code) in event.fields["detail"]
@@ -76,7 +76,7 @@ def test_a_failed_read_gives_an_event_a_gap_and_a_new_task(server, code, reason)
 
 def test_an_absent_device_is_tried_with_growing_pauses_and_logged_once(server, caplog):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.errors["*"] = -200220
         run.until(lambda: len(server.called("ClearTask")) == 3)
         server.errors.clear()
@@ -89,7 +89,7 @@ def test_an_absent_device_is_tried_with_growing_pauses_and_logged_once(server, c
 
 def test_properties_that_fail_after_replugging_do_not_stop_the_recovery(server):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.errors = {"*": -201003, "GetChanAttributeDouble": -200197}
         lose(run)
         del server.errors["*"]
@@ -98,17 +98,17 @@ def test_properties_that_fail_after_replugging_do_not_stop_the_recovery(server):
 
 def test_a_device_that_stays_lost_can_end_the_process_for_a_restart(server):
     with acquiring(server, give_up_s=0.1) as run:
-        run.take(20)
+        run.acquire(20)
         server.errors["*"] = -50405
         with pytest.raises(OpmdError, match="Giving up") as caught:
-            run.take(1)
+            run.acquire(1)
     assert caught.value.exit_status == 1
 
 
 def test_timed_out_reads_keep_their_packed_partial_blocks(server):
     server.most_per_read = 7
     with acquiring(server) as run:
-        data = run.take(40)
+        data = run.acquire(40)
     np.testing.assert_allclose(np.diff(seconds_of(data[0])), 1e-3, atol=1e-7)
     np.testing.assert_allclose(data[1] - data[0], 0.1 / 2.7e9, rtol=1e-6)
     assert not run.events("device")
@@ -116,7 +116,7 @@ def test_timed_out_reads_keep_their_packed_partial_blocks(server):
 
 def test_data_that_stops_without_an_error_counts_as_a_lost_device(server):
     with acquiring(server, timeout_s=1.5) as run:
-        run.take(20)
+        run.acquire(20)
         server.stalled = True
         assert lose(run).fields["reason"] == "stall"
         server.stalled = False
@@ -126,7 +126,7 @@ def test_data_that_stops_without_an_error_counts_as_a_lost_device(server):
 def test_a_rate_coerced_tenfold_still_gives_the_rate_asked_for(server, caplog):
     server.slowest_rate = 50_000
     with acquiring(server) as run:
-        seconds = seconds_of(run.take(40)[0])
+        seconds = seconds_of(run.acquire(40)[0])
     assert (run.source.rate, run.source.details["oversample"]) == (1000, 50)
     np.testing.assert_allclose(np.diff(seconds), 1e-3, atol=1e-7)
     assert "replaced 5000 Hz" in caplog.text
@@ -134,17 +134,17 @@ def test_a_rate_coerced_tenfold_still_gives_the_rate_asked_for(server, caplog):
 
 def test_a_device_that_returns_at_another_rate_ends_the_run(server):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.errors["*"], server.slowest_rate = -88705, 5100
         lose(run)
         server.errors.clear()
         with pytest.raises(OpmdError, match="came back at"):
-            run.take(1)
+            run.acquire(1)
 
 
 def test_closing_needs_no_callback_thread_and_may_be_repeated(server):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         assert not [thread for thread in threading.enumerate() if "nidaqmx" in thread.name]
         run.driver.close()
     assert len(server.called("ClearTask")) == 1
@@ -152,7 +152,7 @@ def test_closing_needs_no_callback_thread_and_may_be_repeated(server):
 
 def test_a_hung_server_cannot_hang_a_read_and_the_task_left_on_it_is_cleared(server):
     with acquiring(server, timeout_s=1.5) as run:
-        run.take(20)
+        run.acquire(20)
         server.responsive.clear()
         assert lose(run).fields["reason"] == "server"
         server.responsive.set()
@@ -163,7 +163,7 @@ def test_a_hung_server_cannot_hang_a_read_and_the_task_left_on_it_is_cleared(ser
 def test_a_restarted_server_is_found_again():
     server = NiServer(ramp).__enter__()
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.__exit__()
         assert lose(run).fields["reason"] == "server"
         server.tasks.clear()
@@ -173,13 +173,13 @@ def test_a_restarted_server_is_found_again():
 
 def test_a_second_daemon_does_not_take_the_task_of_a_live_one(server):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         # The position moves whenever it is looked at, as it does under a live reader.
         positions = iter(range(100))
         server.GetReadAttributeUInt64 = lambda *_: {"value": next(positions)}
         with pytest.raises(OpmdError, match="Another daemon"), acquiring(server):
             pass
-        run.take(20)
+        run.acquire(20)
     assert not run.events("device")
 
 
@@ -204,7 +204,7 @@ def test_a_failure_at_the_start_names_its_remedy(server, method, code, status, r
 
 def test_a_configuration_error_that_persists_on_reconnection_stops_the_driver(server):
     with acquiring(server) as run:
-        run.take(20)
+        run.acquire(20)
         server.errors["*"] = -200170
         with pytest.raises(ConfigError, match="-200170"):
-            run.take(1)
+            run.acquire(1)

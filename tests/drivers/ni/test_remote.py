@@ -9,16 +9,16 @@ import psutil
 
 from support.commands import wait_for
 
-PATIENCE_S = 3
+TIMEOUT_S = 3
 CLIENT = f"""
 import sys, grpc
-from opmd.drivers.ni.remote import Channel
+from opmd.drivers.ni.remote import TimeoutChannel
 channel = grpc.insecure_channel(sys.argv[1], [("grpc.enable_http_proxy", 0)])
-print(Channel(channel, {PATIENCE_S}).unary_unary("/device/Read")(b"").decode())
+print(TimeoutChannel(channel, {TIMEOUT_S}).unary_unary("/device/Read")(b"").decode())
 """
 
 
-def test_a_call_outlasts_a_suspension_that_is_longer_than_its_patience():
+def test_a_call_outlasts_a_suspension_that_is_longer_than_its_time_out():
     asked, resumed = threading.Event(), threading.Event()
 
     def read(*_):
@@ -36,7 +36,7 @@ def test_a_call_outlasts_a_suspension_that_is_longer_than_its_patience():
             assert asked.wait(60)
             client.suspend()
             since = time.monotonic()
-            wait_for(lambda: time.monotonic() - since > PATIENCE_S + 0.5)
+            wait_for(lambda: time.monotonic() - since > TIMEOUT_S + 0.5)
             client.resume()
             resumed.set()
             assert client.communicate(timeout=60)[0].strip() == b"samples"

@@ -46,7 +46,7 @@ def test_prepare_runs_the_morning_sequence_on_each_kind_of_sensor(bench):
     assert "weak" in rows["weak"]["note"]
 
 
-def test_a_sensor_that_never_locks_holds_up_no_other(bench):
+def test_a_sensor_that_never_locks_delays_no_other(bench):
     run = bench({"stuck": EmulatedSensor("never-locks"), "sound": EmulatedSensor()})
     run.control.request({"action": "start"})
     wait_for(lambda: run.rows()["sound"]["state"] == "done")
@@ -159,12 +159,12 @@ def test_a_new_gain_changes_the_scale_inside_the_stretch_that_is_marked_bad(behi
     with EmulatedSensor(locked=True) as sensor, NiServer(volts) as server:
         quspin = QuspinSettings(ports={"A": sensor.port})
         with acquiring(server, channels, quspin=quspin, buffer_s=120) as run:
-            run.take(100)
+            run.acquire(100)
             run.driver.sensors.request({"action": "gain", "value": "3x"})
             if behind:
                 wait_for(done)
             run.until(lambda: run.events("channel", bad=False))
-            data = run.take(50)
+            data = run.acquire(50)
     held, scaled, released = run.events("channel", channel="A", reason="sensor")
     assert len(run.events("channel")) == 3 and held.fields["bad"]
     assert 100 < held.sample < scaled.sample < released.sample

@@ -12,14 +12,14 @@ READINGS = Readings(True, True, False, None, 1.0, 814.5, -33_000, None, "0.33x",
 def test_a_report_is_read_after_any_noise_however_it_is_cut(noise, size):
     parser, data = Parser(), noise + b"\xff\r\n" + REPORT
     for start in range(0, len(data), size):
-        parser.feed(data[start : start + size])
+        parser.process(data[start : start + size])
     assert parser.readings == READINGS
 
 
 def test_damaged_and_endless_lines_change_nothing():
     parser = Parser()
-    parser.feed(b"|3\r\n|312\r\n~07nan\r\n~07\xff1\r\n#\x1b[2J\r\n#" + b"x" * 10_000)
-    parser.feed(b"\r\n")
+    parser.process(b"|3\r\n|312\r\n~07nan\r\n~07\xff1\r\n#\x1b[2J\r\n#" + b"x" * 10_000)
+    parser.process(b"\r\n")
     assert parser.readings == Readings()
 
 

@@ -10,7 +10,7 @@ from opmd.formats.store.calibration import (
     load_calibration,
     save_calibration,
 )
-from opmd.formats.store.models import model_to_bytes, save_model
+from opmd.formats.store.models import model_to_bytes
 from opmd.formats.store.run_paths import RunPaths
 
 ARRAYS = {"basis": np.arange(6, dtype=np.complex64).reshape(2, 3), "none": np.empty((0, 2))}
@@ -60,7 +60,8 @@ def test_a_model_is_not_taken_for_a_calibration():
 def test_a_run_gives_its_changes_in_order(tmp_path):
     run = RunPaths.of(tmp_path / "run-07_clean_meg.bin")
     assert run.changes() == []
-    save_model(run.model(900, "fsssc"), Model(900, "fsssc", 800, ARRAYS))
+    run.models.mkdir()
+    run.model(900, "fsssc").write_bytes(model_to_bytes(Model(900, "fsssc", 800, ARRAYS)))
     save_calibration(run.recalibration(80), ROOM)
     recalibration, model = run.changes()
     assert (recalibration.sample, recalibration.calibration.rate) == (80, ROOM.rate)

@@ -1,13 +1,10 @@
-import time
-
-import mne
 import numpy as np
 import pytest
 from pydantic import ValidationError
 
 from opmd.core.errors import OpmdError
-from opmd.drivers.simulator import Simulation, SimulatorDriver, SimulatorSettings
-from opmd.drivers.simulator.fields import current_dipoles, directions, magnetic_dipoles, rotations
+from opmd.drivers.simulator import Simulation, SimulatorSettings
+from opmd.drivers.simulator.movement import rotations
 from opmd.dsp.metrics import band_norm, error
 from opmd.dsp.numerics.spectra import amplitude_spectrum
 
@@ -35,42 +32,10 @@ def added(seconds, **settings):
     return run(seconds, **settings)[1].interference[:10] - run(seconds)[1].interference[:10]
 
 
-def point_sensors(points, axes):
-    info = mne.create_info(len(points), 1000.0, "mag")
-    info["dev_head_t"] = mne.transforms.Transform("meg", "head")
-    for channel, point, axis in zip(info["chs"], points, axes, strict=True):
-        across = np.linalg.svd(axis[None])[2][1:]
-        channel["loc"] = np.concatenate((point, *across, axis))
-        channel["coil_type"] = mne.io.constants.FIFF.FIFFV_COIL_POINT_MAGNETOMETER
-    return info
-
-
-def test_current_dipoles_agree_with_the_sphere_model_of_mne():
-    rng = np.random.default_rng(0)
-    points, axes = 0.1 * directions(rng, 20), directions(rng, 20)
-    places, moments = 0.06 * directions(rng, 5), directions(rng, 5)
-    sources = mne.setup_volume_source_space(pos={"rr": places, "nn": moments}, verbose="error")
-    sphere = mne.make_sphere_model((0, 0, 0), None, verbose="error")
-    forward = mne.make_forward_solution(
-        point_sensors(points, axes), None, sources, sphere, verbose="error"
-    )
-    expected = (forward["sol"]["data"].reshape(20, 5, 3) * moments).sum(axis=2)
-    ours = current_dipoles(points, axes, places, moments)
-    np.testing.assert_allclose(ours, expected, atol=1e-5 * np.abs(expected).max())
-
-
-def test_a_magnetic_dipole_has_the_textbook_field_on_its_axis_and_equator():
-    up = np.array([[0.0, 0.0, 1.0]])
-    points = np.array([[0.0, 0.0, 2.0], [2.0, 0.0, 0.0]])
-    field = magnetic_dipoles(points, up[[0, 0]], np.zeros((1, 3)), up)
-    np.testing.assert_allclose(field[:, 0], [2e-7 / 8, -1e-7 / 8])
-
-
-def test_rotations_agree_with_scipy():
-    from scipy.spatial.transform import Rotation
-
-    vectors = np.array([[0.0, 0.0, 0.0], [0.3, -0.2, 0.9]])
-    np.testing.assert_allclose(rotations(vectors), Rotation.from_rotvec(vectors).as_matrix())
+def test_a_rotation_vector_turns_anticlockwise_about_its_axis():
+    none, quarter = rotations(np.array([[0.0, 0.0, 0.0], [0.0, 0.0, np.pi / 2]]))
+    np.testing.assert_array_equal(none, np.eye(3))
+    np.testing.assert_allclose(quarter @ [1, 0, 0], [0, 1, 0], atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -144,8 +109,8 @@ def test_a_line_and_a_burst_come_and_go_at_their_times_and_sizes():
 
 
 def test_the_test_tone_has_its_height_on_every_channel():
-    peaks = added(1, tone_hz=10, tone_pt=3).std(axis=1) * np.sqrt(2)
-    np.testing.assert_allclose(peaks, 3e-12, rtol=1e-6)
+    heights = added(1, tone_hz=10, tone_pt=3).std(axis=1) * np.sqrt(2)
+    np.testing.assert_allclose(heights, 3e-12, rtol=1e-6)
 
 
 def test_the_pose_explains_most_of_what_movement_adds():
@@ -166,35 +131,6 @@ def test_the_heartbeat_follows_its_ecg_at_an_infants_rate():
 def test_drifting_coupling_changes_the_references_alone():
     change = added(2, coupling_drift=0.1)
     assert not change[:7].any() and band_norm(change[7:], 500) > 1e-12
-
-
-def test_the_driver_skips_what_a_lost_device_missed():
-    settings = SimulatorSettings(paced=False, device_loss={"start_s": 0.025, "stop_s": 0.061})
-    driver = SimulatorDriver(settings, 0.01)
-    driver.open()
-    blocks = [driver.read() for _ in range(10)]
-    kept = np.concatenate([np.arange(block.first, block.stop) for block in blocks])
-    assert kept.tolist() == [*range(25), *range(61, kept[-1] + 1)]
-    truth = Simulation(settings).next(100).data.astype(np.float32)
-    np.testing.assert_array_equal(np.hstack([block.data for block in blocks]), truth[:, kept])
-    events = [(e.sample, e.fields["state"]) for block in blocks for e in block.events]
-    assert events == [(25, "lost"), (61, "running")]
-
-
-def test_a_paced_driver_is_never_early():
-    driver, started = SimulatorDriver(SimulatorSettings(rig="paper"), 0.01), time.perf_counter()
-    for _ in range(10):
-        assert driver.read().stop / 500 <= time.perf_counter() - started + 0.001
-
-
-def test_a_vacated_helmet_holds_no_brain_for_a_while():
-    settings = SimulatorSettings(rig="paper", scene="phantom", paced=False)
-    driver = SimulatorDriver(settings, 1.0)
-    driver.begin_empty_room(1.0)
-    truth = Simulation(settings).next(1000)
-    change = np.hstack((driver.read().data, driver.read().data)) - truth.data
-    np.testing.assert_allclose(change[:, 10:500], -truth.brain[:, 10:500], atol=2e-13)
-    np.testing.assert_allclose(change[:, 520:], 0, atol=2e-13)
 
 
 @pytest.mark.parametrize(

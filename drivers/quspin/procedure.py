@@ -1,4 +1,4 @@
-"""What each action sends and waits for.
+"""The steps of each action on a sensor: what it sends, and what it waits for.
 
 An action is a generator. It yields the name of its step whenever it has to wait, and is resumed
 once the port has been polled, so one loop runs every sensor side by side.
@@ -18,6 +18,7 @@ Steps = Iterator[str]
 
 # Status repeats at about 7.5 Hz, so this spans two whole reports.
 _TWO_REPORTS_S = 0.3
+# As QuSpin documents its calibration number: healthy under the first, capped at the second.
 _HEALTHY_CALIBRATION = 1.5
 _CAPPED_CALIBRATION = 15.9
 
@@ -32,35 +33,35 @@ class Procedure:
     def listen(self) -> Steps:
         sensor = self._sensor
         sensor.open()
-        heard = sensor.heard
-        reports, streamed, unreadable = heard.reports, heard.streamed, heard.unreadable
+        parser = sensor.parser
+        reports, streamed, unreadable = parser.reports, parser.streamed, parser.unreadable
 
-        def speaks() -> bool:
-            return heard.reports > reports + 2
+        def is_reporting() -> bool:
+            return parser.reports > reports + 2
 
-        def why_not() -> str:
-            if heard.unreadable > unreadable:
+        def remedy() -> str:
+            if parser.unreadable > unreadable:
                 return "It sends noise. Check the cable, and that this port is a QuSpin sensor."
             return "Check its power, and that this port is a QuSpin sensor."
 
         timeout_s = self._settings.reply_timeout_s
         yield from self._wait(
-            "status", lambda: speaks() or heard.streamed > streamed + 2, timeout_s, why_not
+            "status", lambda: is_reporting() or parser.streamed > streamed + 2, timeout_s, remedy
         )
-        if not speaks():
+        if not is_reporting():
             sensor.send(protocol.STREAM_OFF)
-            yield from self._wait("status", speaks, timeout_s, why_not)
+            yield from self._wait("status", is_reporting, timeout_s, remedy)
         yield from self._pause("status", _TWO_REPORTS_S)
 
     def start(self) -> Steps:
-        heard = self._sensor.heard
-        if heard.readings.locked:
+        parser = self._sensor.parser
+        if parser.readings.locked:
             self.notes.append("was locked already")
             return
 
         def locked() -> bool:
             self._raise_on("auto start failed", "Let it cool, check its cable and start it again.")
-            return heard.readings.locked
+            return parser.readings.locked
 
         self._sensor.send(protocol.AUTO_START)
         yield from self._wait(
@@ -71,7 +72,7 @@ class Procedure:
         )
 
     def zero(self) -> Steps:
-        self._need_lock()
+        self._require_lock()
         sensor, settings = self._sensor, self._settings
         sensor.send(protocol.ZERO_THREE_AXES)
         yield from self._pause("field zero", _TWO_REPORTS_S)
@@ -90,17 +91,17 @@ class Procedure:
         yield from self._pause("temperature", _TWO_REPORTS_S)
         yield from self._wait(
             "temperature",
-            lambda: sensor.heard.readings.locked,
+            lambda: sensor.parser.readings.locked,
             settings.zero_timeout_s,
             lambda: f"{self._unlocked()} Zero it again.",
         )
 
     def calibrate(self) -> Steps:
-        self._need_lock()
+        self._require_lock()
 
         def numbers() -> list[float]:
             self._raise_on("fail", "Zero it, and calibrate again.")
-            messages = self._sensor.heard.messages
+            messages = self._sensor.parser.messages
             return [number for text in messages for number in protocol.calibration_numbers_in(text)]
 
         self._sensor.send(protocol.CALIBRATE)
@@ -120,10 +121,10 @@ class Procedure:
     def gain(self, mode: str) -> Steps:
         self._sensor.send(protocol.SET_GAIN[mode])
         if not self._settings.confirm:
-            self._sensor.heard.readings.gain = mode
+            self._sensor.parser.readings.gain = mode
         yield from self._confirmed(
             "gain",
-            lambda: mode in map(protocol.gain_in, self._sensor.heard.messages),
+            lambda: mode in map(protocol.gain_in, self._sensor.parser.messages),
             self._settings.reply_timeout_s,
         )
         yield from self._pause("gain", _TWO_REPORTS_S)
@@ -135,17 +136,17 @@ class Procedure:
 
     def _settling(self) -> Callable[[], bool]:
         """A condition that holds once the coil fields have been reported steady for long enough."""
-        heard, settings = self._sensor.heard, self._settings
+        parser, settings = self._sensor.parser, self._settings
         history: deque[tuple[float, list[float]]] = deque()
-        reports = heard.reports
+        reports = parser.reports
 
         def settled() -> bool:
             nonlocal reports
-            now, readings = time.perf_counter(), heard.readings
+            now, readings = time.perf_counter(), parser.readings
             fields = [f for f in (readings.bz_pt, readings.by_pt, readings.b0_pt) if f is not None]
-            if heard.reports == reports or len(fields) < 3:
+            if parser.reports == reports or len(fields) < 3:
                 return False
-            reports = heard.reports
+            reports = parser.reports
             history.append((now, fields))
             while max(math.dist(fields, earlier) for _, earlier in history) > settings.settle_pt:
                 history.popleft()
@@ -175,14 +176,14 @@ class Procedure:
             yield step
 
     def _raise_on(self, words: str, advice: str) -> None:
-        for message in self._sensor.heard.messages:
+        for message in self._sensor.parser.messages:
             if words in message.casefold():
                 raise SensorError(f"The sensor says {message!r}. {advice}")
 
-    def _need_lock(self) -> None:
-        if not self._sensor.heard.readings.locked:
+    def _require_lock(self) -> None:
+        if not self._sensor.parser.readings.locked:
             raise SensorError(f"{self._unlocked()} Run `opmd sensors start` first.")
 
     def _unlocked(self) -> str:
-        hot = self._sensor.heard.readings.temperature_lock
+        hot = self._sensor.parser.readings.temperature_lock
         return f"The {'laser' if hot else 'cell temperature'} is not locked."

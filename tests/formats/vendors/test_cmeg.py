@@ -4,22 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from opmd.core.errors import ConfigError, OpmdError
+from opmd.core.errors import OpmdError
 from opmd.formats.readers import open_recording
-from opmd.formats.vendors.optitrack import read_optitrack
-from support.files import MOTIVE, cmeg_bytes, load, lvm_text
+from support.files import cmeg_bytes, load
 
 VALUES = np.random.default_rng(0).normal(size=(4, 230)).round(6)
-
-
-@pytest.mark.parametrize("mark", ".,")
-def test_lvm_gives_kinds_units_and_the_exact_rate(tmp_path, mark):
-    text = lvm_text(VALUES).replace(".", mark).rstrip() + "\tthe last, at 3\n"
-    (tmp_path / "a.lvm").write_text(text, "utf-8")
-    recording, data = load(tmp_path / "a.lvm")
-    assert [c.kind for c in recording.layout.channels] == ["primary", "primary", "trigger", "aux"]
-    assert (recording.rate, recording.warnings) == (750, [])
-    assert_allclose(data, VALUES * [[1e-12], [1e-12], [1], [1]])
 
 
 def test_cmeg_of_2022_uses_the_gain_of_the_session(tmp_path):
@@ -69,39 +58,3 @@ def test_cmeg_with_a_part_missing_or_cut_is_refused(later_cmeg):
     os.truncate(later_cmeg, 3000)
     with pytest.raises(OpmdError, match="cut short"):
         load(later_cmeg)
-
-
-@pytest.fixture
-def tdms(tmp_path):
-    nptdms = pytest.importorskip("nptdms")
-    properties = {"wf_increment": 1 / 1200, "unit_string": "Volts"}
-    names = ["Dev1/ai0", "Dev1/ai1", "Dev1/ai2", "Trigger"]
-    with nptdms.TdmsWriter(tmp_path / "a.tdms") as writer:
-        for part in np.array_split(VALUES, 3, axis=1):
-            pairs = zip(names, part, strict=True)
-            writer.write_segment([nptdms.ChannelObject("task", *p, properties) for p in pairs])
-    return tmp_path / "a.tdms"
-
-
-def test_tdms_volts_become_a_field_only_on_request(tdms):
-    with pytest.raises(ConfigError, match="--unit"):
-        load(tdms)
-    recording, data = load(tdms, unit="V")
-    assert (recording.rate, recording.layout.channels[3].kind) == (1200, "trigger")
-    assert_allclose(data, VALUES * ([[1e-9 / 2.7]] * 3 + [[1]]))
-
-
-def test_tdms_cut_short_is_refused(tdms):
-    os.truncate(tdms, tdms.stat().st_size - 100)
-    with pytest.raises(OpmdError, match="cut short"):
-        load(tdms, unit="V")
-
-
-def test_a_motive_export_gives_the_tracked_frames_in_metres(tmp_path):
-    (tmp_path / "take.csv").write_text(MOTIVE, "utf-8")
-    track = read_optitrack(tmp_path / "take.csv")
-    assert (track.body, track.lost, track.times.tolist()) == ("Cap", 1, [0, 0.02])
-    assert_allclose(track.positions[1], [0.0115, 0.02, 0.03])
-    assert_allclose(track.quaternions[1], [0, 0, 0.6, 0.8])
-    with pytest.raises(OpmdError, match="Did you mean 'Cap'"):
-        read_optitrack(tmp_path / "take.csv", "cap")

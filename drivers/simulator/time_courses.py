@@ -1,40 +1,16 @@
-"""Time courses, and the seeds that they are drawn from."""
+"""The time courses of the simulated sources: coloured noise, lines and event-locked peaks."""
 
-import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ...core.block import Array
 from .settings import Span
 
-Course = Callable[[Array], Array]
+TimeCourse = Callable[[Array], Array]
 """Maps consecutive times in seconds to (sources, samples). Each time is asked for once."""
-
-
-@dataclass(frozen=True)
-class Source:
-    """Some sources of one kind."""
-
-    field: Callable[[Array, Array], Array]
-    """Maps points and axes to (channels, sources): tesla for a course of 1."""
-    course: Course
-
-
-@dataclass(frozen=True)
-class Seeds:
-    """A generator for each part by name, so that adding one part changes no other."""
-
-    room: int
-    seed: int
-
-    def fixed(self, part: str) -> np.random.Generator:
-        """For what every run in this room shares."""
-        return np.random.default_rng([0, zlib.crc32(part.encode()), self.room])
-
-    def varying(self, part: str) -> np.random.Generator:
-        return np.random.default_rng([1, zlib.crc32(part.encode()), self.room, self.seed])
+Waveform = tuple[tuple[float, float, float], ...]
+"""Gaussian peaks, each as its latency and width in seconds and its height."""
 
 
 class ShapedNoise:
@@ -56,31 +32,31 @@ class ShapedNoise:
         # Vorbis's window: overlapped halves keep the power constant, and it leaks little.
         self._window = np.sin(np.pi / 2 * np.sin(np.pi * (np.arange(size) + 0.5) / size) ** 2)
         self._tail = self._frame()[:, self._hop :]
-        self._ready = np.empty((count, 0))
+        self._buffered = np.empty((count, 0))
 
     def __call__(self, times: Array) -> Array:
-        while self._ready.shape[1] < len(times):
+        while self._buffered.shape[1] < len(times):
             frame = self._frame()
-            self._ready = np.hstack((self._ready, self._tail + frame[:, : self._hop]))
+            self._buffered = np.hstack((self._buffered, self._tail + frame[:, : self._hop]))
             self._tail = frame[:, self._hop :]
-        taken, self._ready = self._ready[:, : len(times)], self._ready[:, len(times) :]
-        return taken
+        samples, self._buffered = self._buffered[:, : len(times)], self._buffered[:, len(times) :]
+        return samples
 
     def _frame(self) -> Array:
         white = self._rng.standard_normal((self._count, 2 * len(self._shape))).view(complex)
         return np.fft.irfft(white * self._shape) * self._window
 
 
-def hump(centre_hz: float, width_hz: float) -> Callable[[Array], Array]:
+def band_spectrum(centre_hz: float, width_hz: float) -> Callable[[Array], Array]:
     """An amplitude spectrum whose power halves `width_hz` either side of the centre."""
     return lambda hz: 1 / np.sqrt(1 + ((hz - centre_hz) / width_hz) ** 4)
 
 
-def wander(rng: np.random.Generator, count: int, low_hz: float, high_hz: float) -> Course:
-    """Smooth meanders with a standard deviation of 1, which stay within ±2.5."""
-    turn = 2 * np.pi * np.exp(rng.uniform(np.log(low_hz), np.log(high_hz), (3, count, 1)))
+def wander(rng: np.random.Generator, count: int, low_hz: float, high_hz: float) -> TimeCourse:
+    """Slow random drifts, each three sinusoids, with a standard deviation of 1 and within ±2.5."""
+    omega = 2 * np.pi * np.exp(rng.uniform(np.log(low_hz), np.log(high_hz), (3, count, 1)))
     phase = rng.uniform(0, 2 * np.pi, (3, count, 1))
-    return lambda times: np.sqrt(2 / 3) * np.sin(turn * times + phase).sum(axis=0)
+    return lambda times: np.sqrt(2 / 3) * np.sin(omega * times + phase).sum(axis=0)
 
 
 def wandering_line(
@@ -89,41 +65,44 @@ def wandering_line(
     spread_hz: float,
     phases: Array,
     harmonics: Array | None = None,
-) -> Course:
-    """One row for each of `phases`. They share a frequency, but each has its own size.
+) -> TimeCourse:
+    """A spectral line whose frequency and amplitude drift, with one row for each of `phases`.
 
-    `harmonics` is (orders, rows): the amplitudes of twice the frequency, three times, and so on.
+    The rows share a frequency, but each has its own amplitude. `harmonics` is (orders, rows): the
+    amplitudes of twice the frequency, three times, and so on.
     """
     size = wander(rng, len(phases), 0.02, 0.2)
-    slip = wander(rng, 1, 0.03, 0.08)
+    phase_drift = wander(rng, 1, 0.03, 0.08)
     start = rng.uniform(0, 2 * np.pi)
     offset = np.exp(1j * phases)[:, None]
 
-    def course(times: Array) -> Array:
-        turn = offset * np.exp(
-            1j * (2 * np.pi * hz * times + spread_hz / 0.05 * slip(times) + start)
-        )
-        wave, power = np.imag(turn).copy(), turn
+    def time_course(times: Array) -> Array:
+        phase = 2 * np.pi * hz * times + spread_hz / 0.05 * phase_drift(times) + start
+        phasor = offset * np.exp(1j * phase)
+        wave, power = np.imag(phasor).copy(), phasor
         for amplitude in () if harmonics is None else harmonics:
-            power = power * turn
+            power = power * phasor
             wave += amplitude[:, None] * np.imag(power)
         return (1 + 0.15 * size(times)) * wave
 
-    return course
+    return time_course
 
 
-def during(span: Span, course: Course) -> Course:
-    """The course within the span, switched on and off over 50 ms."""
+def gate(span: Span, time_course: TimeCourse) -> TimeCourse:
+    """The time course within the span, switched on and off over 50 ms."""
 
     def gated(times: Array) -> Array:
         inside = np.minimum(times - span.start_s if span.start_s else np.inf, span.end_s - times)
-        return course(times) * np.sin(np.pi / 2 * np.clip(inside / 0.05, 0, 1)) ** 2
+        return time_course(times) * np.sin(np.pi / 2 * np.clip(inside / 0.05, 0, 1)) ** 2
 
     return gated
 
 
-class Recurring:
-    """Something that happens again and again, at whole samples and uneven intervals."""
+class EventTrain:
+    """The onsets of a recurring event, at whole samples.
+
+    Each interval is `period_s`, give or take a uniform fraction of up to `jitter`.
+    """
 
     def __init__(
         self, rng: np.random.Generator, rate: float, period_s: float, jitter: float
@@ -139,10 +118,13 @@ class Recurring:
         self._onsets = [onset for onset in self._onsets if onset > times[0] - 1]
         return times - np.array(self._onsets)[:, None]
 
+    def paired(self, shape: Waveform) -> TimeCourse:
+        """The same waveform after each onset, for a left and a right dipole."""
+        return lambda times: np.tile(gaussian_peaks(self.lags(times), shape), (2, 1))
 
-def peaks(lags: Array, shape: tuple[tuple[float, float, float], ...]) -> Array:
+
+def gaussian_peaks(lags: Array, shape: Waveform) -> Array:
     """(samples,): Gaussian peaks after each onset, given as (latency, width, height)."""
     latency, width, height = np.array(shape).T[:, :, None, None]
-    return (height * np.exp(-0.5 * np.minimum(((lags - latency) / width) ** 2, 200))).sum(
-        axis=(0, 1)
-    )
+    gaussians = np.exp(-0.5 * np.minimum(((lags - latency) / width) ** 2, 200))
+    return (height * gaussians).sum(axis=(0, 1))

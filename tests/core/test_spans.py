@@ -1,0 +1,13 @@
+from opmd.core.events import Event
+from opmd.core.spans import bad_channels, gaps
+
+
+def test_gaps_that_touch_are_one():
+    lost = [(30, 5), (10, 10), (15, 10), (25, 2), (50, 0)]
+    assert gaps(Event(at, "gap", {"samples": n}) for at, n in lost) == [(10, 27), (30, 35)]
+
+
+def test_only_a_channel_that_was_bad_for_long_is_listed_as_bad():
+    changes = [(0, "CH1", True), (10, "CH1", False), (50, "CH12", True)]
+    events = [Event(at, "channel", {"channel": name, "bad": bad}) for at, name, bad in changes]
+    assert bad_channels(events, 0, 100) == {"CH12"}
