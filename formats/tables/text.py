@@ -63,7 +63,8 @@ def open_text(path: Path, encoding: str) -> TextIO:
 def read_text(path: Path) -> str:
     """The whole of a small file, such as a configuration or a sidecar."""
     with open_text(path, find_encoding(path)) as stream:
-        text = stream.read(_MAX_CHARACTERS + 1)
+        # `read` allocates for all that it is asked for, however little there is.
+        text = stream.read(min(path.stat().st_size + _PROBE_BYTES, _MAX_CHARACTERS + 1))
     if len(text) > _MAX_CHARACTERS:
         raise OpmdError(f"{path} is too large to be a sidecar or a configuration. Check the path.")
     return text.lstrip("\ufeff").rstrip("\x1a")

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from opmd.core.changes import Calibration, Model
@@ -79,6 +79,7 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize("name", TARGETS)
 @given(edits=EDITS)
+@example(edits=[(0, 1 << 20, b"\0")])
 def test_a_damaged_file_is_read_or_refused_in_bounded_memory(folder, name, edits):
     whole = content = (folder / name).read_bytes()
     for thousandths, removed, inserted in edits:
