@@ -1,4 +1,9 @@
-"""Checking a recording against what is claimed about it: its unit, its rate and its geometry."""
+"""Plausibility checks of what is claimed about a recording: its unit, rate and geometry.
+
+They give warnings, and change no data. Unless a comment derives it, each threshold was chosen by
+judgement. The tests check them on the simulated `card32`, on FIL and KIT recordings, on a Cerca
+empty room with nine inverted channels, and on a QuSpin sensor on a bench.
+"""
 
 import logging
 from itertools import pairwise
@@ -9,20 +14,23 @@ import numpy as np
 from ..core.block import Array
 from ..core.errors import listing
 from ..core.layout import Layout
+from .numerics.spectra import hann_spectrum, noise_floor, unit_band
 
 log = logging.getLogger(__name__)
 
 _EXCERPT_S = 8.0
-_FEWEST_SAMPLES = 32
+_MIN_SAMPLES = 32
 # T/√Hz. SQUIDs reach 2 fT/√Hz; an OPM on an open bench stays below 1 pT/√Hz. A wrong prefix is a
 # factor of 1000, which takes either out of this range.
 _NOISE_RANGE = (1e-15, 2e-12)
 # Grids hold their frequency to 0.2 Hz.
-_MAINS_SLACK_HZ = 0.3
-_FEWEST_PLACED = 12
+_MAINS_TOLERANCE_HZ = 0.3
+_MIN_PLACED = 12
 
 
 class Excerpted(Protocol):
+    """A recording that can give a short (channels, samples) excerpt of itself."""
+
     layout: Layout
     rate: float
 
@@ -32,42 +40,36 @@ class Excerpted(Protocol):
 def plausibility_warnings(recording: Excerpted) -> list[str]:
     """Sentences that each name what seems wrong, and what to check."""
     layout, rate, data = recording.layout, recording.rate, recording.excerpt(_EXCERPT_S)
-    doubts = [_doubt_size(layout)]
-    live = np.isfinite(data).all(axis=1) & (data != data[:, :1]).any(axis=1)
-    rows = [row for row in layout.field_rows if live[row] and layout.channels[row].unit == "T"]
-    if rows and data.shape[1] >= _FEWEST_SAMPLES:
-        hz, spectra = _spectra(data[rows], rate)
-        placed = [at for at, row in enumerate(rows) if _on_the_head(layout, row)]
-        doubts += [
-            _doubt_unit(hz, spectra),
-            _doubt_rate(hz, spectra, rate),
-            _doubt_signs(layout, [rows[at] for at in placed], spectra[placed]),
+    on_head = layout.field_rows[layout.primary_fields(placed=True)]
+    warnings = [_check_size(layout.positions[on_head])]
+    varying = np.isfinite(data).all(axis=1) & (data != data[:, :1]).any(axis=1)
+    rows = [row for row in layout.field_rows if varying[row] and layout.channels[row].unit == "T"]
+    if rows and data.shape[1] >= _MIN_SAMPLES:
+        frequencies, spectra = np.fft.rfftfreq(data.shape[1], 1 / rate), _spectra(data[rows], rate)
+        placed = [at for at, row in enumerate(rows) if row in on_head]
+        warnings += [
+            _check_unit(frequencies, spectra),
+            _check_rate(frequencies, spectra, rate),
+            _check_signs(layout, [rows[at] for at in placed], spectra[placed]),
         ]
-    return [doubt for doubt in doubts if doubt]
+    return [warning for warning in warnings if warning]
 
 
 def warn_if_implausible(recording: Excerpted) -> None:
-    for doubt in plausibility_warnings(recording):
-        log.warning("%s", doubt)
+    for warning in plausibility_warnings(recording):
+        log.warning("%s", warning)
 
 
-def _on_the_head(layout: Layout, row: int) -> bool:
-    return bool(layout.placed[row]) and layout.channels[row].kind == "primary"
-
-
-def _spectra(data: Array, rate: float) -> tuple[Array, Array]:
-    """(frequencies,) and complex (channels, frequencies), scaled to T/√Hz."""
-    samples = data.shape[1]
-    taper = np.hanning(samples)
+def _spectra(data: Array, rate: float) -> Array:
+    """Complex (channels, frequencies) in T/√Hz, less the line from the first sample to the last."""
     with np.errstate(all="ignore"):
-        level = np.clip(data - np.linspace(data[:, 0], data[:, -1], samples, axis=1), -1e30, 1e30)
-    spectra = np.fft.rfft(level * taper) * np.sqrt(2 / (rate * (taper**2).sum()))
-    return np.fft.rfftfreq(samples, 1 / rate), spectra
+        ramps = np.linspace(data[:, 0], data[:, -1], data.shape[1], axis=1)
+        detrended = np.clip(data - ramps, -1e30, 1e30).astype(float)
+    return hann_spectrum(detrended, rate, symmetric=True)
 
 
-def _doubt_size(layout: Layout) -> str | None:
-    rows = [row for row in range(len(layout)) if _on_the_head(layout, row)]
-    if len(sites := np.unique(layout.positions[rows], axis=0)) < 4:
+def _check_size(positions: Array) -> str | None:
+    if len(sites := np.unique(positions, axis=0)) < 4:
         return None
     size = 2 * np.median(np.linalg.norm(sites - np.median(sites, axis=0), axis=1))
     if 0.005 < size < 0.6:
@@ -75,12 +77,10 @@ def _doubt_size(layout: Layout) -> str | None:
     return f"The sensors spread over {size:.2g} m, unlike a head. Check the unit of the positions."
 
 
-def _doubt_unit(hz: Array, spectra: Array) -> str | None:
-    band = (hz >= min(20, hz[-1] / 5)) & (hz <= min(120, hz[-1] / 2))
-    if not band.any():
-        band = (hz > 0) & (hz <= hz[-1] / 2)
+def _check_unit(frequencies: Array, spectra: Array) -> str | None:
+    median = noise_floor(frequencies, np.abs(spectra), unit_band(frequencies), axis=None)
     # The median of a Rayleigh distribution is √(ln 2) of its RMS.
-    floor = np.median(np.abs(spectra[:, band])) / np.sqrt(np.log(2))
+    floor = median / np.sqrt(np.log(2))
     if _NOISE_RANGE[0] <= floor <= _NOISE_RANGE[1]:
         return None
     return (
@@ -89,27 +89,28 @@ def _doubt_unit(hz: Array, spectra: Array) -> str | None:
     )
 
 
-def _doubt_rate(hz: Array, spectra: Array, rate: float) -> str | None:
+def _check_rate(frequencies: Array, spectra: Array, rate: float) -> str | None:
     """A strong line near the mains frequency, and none at it, betrays a wrong rate."""
-    near = (hz > 47) & (hz < 63)
-    if hz[1] > _MAINS_SLACK_HZ or hz[-1] < 63:
+    near = (frequencies > 47) & (frequencies < 63)
+    if frequencies[1] > _MAINS_TOLERANCE_HZ or frequencies[-1] < 63:
         return None
-    hz, level = hz[near], np.median(np.abs(spectra[:, near]), axis=0)
-    off = np.minimum(np.abs(hz - 50), np.abs(hz - 60))
+    frequencies, level = frequencies[near], np.median(np.abs(spectra[:, near]), axis=0)
+    off = np.minimum(np.abs(frequencies - 50), np.abs(frequencies - 60))
     peak = level.argmax()
     if level[peak] < 10 * max(np.median(level), level[off < 0.1].max(initial=0)):
         return None
-    if not _MAINS_SLACK_HZ < off[peak] < 3:
+    if not _MAINS_TOLERANCE_HZ < off[peak] < 3:
         return None
-    mains = 50 if hz[peak] < 55 else 60
+    line_hz = frequencies[peak]
+    mains = 50 if line_hz < 55 else 60
     return (
-        f"There is a line at {hz[peak]:.1f} Hz and none at {mains} Hz. If it is the mains, the "
-        f"rate of {rate:.6g} Hz is off by about {hz[peak] / mains - 1:+.1%}: check --rate."
+        f"There is a line at {line_hz:.1f} Hz and none at {mains} Hz. If it is the mains, the "
+        f"rate of {rate:.6g} Hz is off by about {line_hz / mains - 1:+.1%}: check --rate."
     )
 
 
-def _doubt_signs(layout: Layout, rows: list[int], spectra: Array) -> str | None:
-    if len(rows) < _FEWEST_PLACED:
+def _check_signs(layout: Layout, rows: list[int], spectra: Array) -> str | None:
+    if len(rows) < _MIN_PLACED:
         return None
     inverted = _find_inverted(layout.positions[rows], layout.orientations[rows], spectra)
     if not (names := [layout.names[rows[at]] for at in inverted]):

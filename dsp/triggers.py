@@ -11,7 +11,7 @@ from ..core.events import Event
 from ..core.layout import Layout
 from ..core.settings import Settings
 
-_MOST_BITS = 32
+_MAX_BITS = 32
 
 
 class TriggerSettings(Settings):
@@ -34,7 +34,10 @@ class TriggerSettings(Settings):
 
 
 class TriggerDetector:
-    """A line that is already active at the start, or after a gap, makes no event."""
+    """The edge detector of all trigger lines, which gives `trigger` events.
+
+    A line that is already active at the start, or after a gap, makes no event.
+    """
 
     def __init__(self, settings: TriggerSettings, layout: Layout, rate: float) -> None:
         self._rows = layout.rows("trigger")
@@ -45,37 +48,31 @@ class TriggerDetector:
                 remedy = suggest(line, lines) if lines else "This source has none."
                 raise ConfigError(f"[triggers] names {line!r}, which is no trigger line. {remedy}")
         for name, group in settings.groups.items():
-            if not 0 < len(set(group)) == len(group) <= _MOST_BITS:
+            if not 0 < len(set(group)) == len(group) <= _MAX_BITS:
                 raise ConfigError(
-                    f"The trigger group {name!r} needs 1 to {_MOST_BITS} lines, each named once."
+                    f"The trigger group {name!r} needs 1 to {_MAX_BITS} lines, each named once."
                 )
-        self._coded = np.flatnonzero(
-            [
-                line not in grouped and (line in settings.coded or layout.channels[row].unit != "V")
-                for row, line in zip(self._rows, lines, strict=True)
-            ]
-        )
+        coded = {*settings.coded, *(c.name for c in layout.channels if c.unit != "V")} - {*grouped}
+        self._coded = np.flatnonzero([line in coded for line in lines])
         groups = [*settings.groups.items(), *((n, (n,)) for n in lines if n not in grouped)]
         self._decoders = [
-            _Decoder(name, [lines.index(line) for line in group], settings, rate)
+            _Decoder(name, [lines.index(line) for line in group], group[0] in coded, settings, rate)
             for name, group in groups
         ]
-        for decoder in self._decoders:
-            decoder.coded = decoder.lines[0] in self._coded
         self._compare = np.greater if settings.polarity == "rising" else np.less
         self._threshold = settings.threshold_v
         self._next: int | None = None
         self._resting = False
 
     def process(self, block: Block) -> list[Event]:
-        """Return the triggers that this block settles, in the order of their samples."""
+        """Return the triggers that this block completes, in the order of their samples."""
         if not self._decoders or not block.samples:
             return []
         volts = block.data.take(self._rows, axis=0)
         levels = self._compare(volts, self._threshold)
         if len(self._coded):
             levels = levels.astype(np.int64)
-            levels[self._coded] = np.rint(np.nan_to_num(volts[self._coded]).clip(0, 2**_MOST_BITS))
+            levels[self._coded] = np.rint(np.nan_to_num(volts[self._coded]).clip(0, 2**_MAX_BITS))
         restart, self._next = block.first != self._next, block.stop
         if self._resting and not np.count_nonzero(levels):
             return []
@@ -85,10 +82,12 @@ class TriggerDetector:
 
 
 class _Decoder:
-    """Follows the word that one line, or one group of lines, forms."""
+    """The debouncer and decoder of the word that one line, or one group of lines, forms."""
 
-    def __init__(self, name: str, lines: list[int], settings: TriggerSettings, rate: float) -> None:
-        self.lines, self.coded = lines, False
+    def __init__(
+        self, name: str, lines: list[int], coded: bool, settings: TriggerSettings, rate: float
+    ) -> None:
+        self._lines, self._coded = lines, coded
         self._name, self._weights = name, 2 ** np.arange(len(lines), dtype=np.int64)
         self._debounce = round(settings.debounce_s * rate)
         self._width = round(settings.min_width_s * rate)
@@ -102,28 +101,28 @@ class _Decoder:
         return not self._word and self._onset is None
 
     def process(self, levels: Array, first: int, restart: bool) -> list[Event]:
-        words = self._weights @ levels[self.lines]
+        words = self._weights @ levels[self._lines]
         events = []
         if restart:
-            events += self._settle(np.inf)
+            events += self._complete(np.inf)
             self._word = int(words[0])
         for at in np.flatnonzero(words != np.append(self._word, words[:-1])).tolist():
-            events += self._settle(first + at)
+            events += self._complete(first + at)
             self._change(first + at, int(words[at]))
-        return events + self._settle(first + len(words))
+        return events + self._complete(first + len(words))
 
     def _change(self, sample: int, word: int) -> None:
         self._fallen = [(at, bits) for at, bits in self._fallen if sample - at < self._debounce]
-        risen = word if self.coded else word & ~self._word
+        risen = word if self._coded else word & ~self._word
         for _, bits in self._fallen:
-            risen = risen * (word != bits) if self.coded else risen & ~bits
-        self._fallen.append((sample, self._word if self.coded else self._word & ~word))
+            risen = risen * (word != bits) if self._coded else risen & ~bits
+        self._fallen.append((sample, self._word if self._coded else self._word & ~word))
         if risen and self._onset is None:
             self._onset, self._code = sample, 0
         self._word = word
         self._code |= word
 
-    def _settle(self, now: float) -> list[Event]:
+    def _complete(self, now: float) -> list[Event]:
         """Close the pending trigger if its wait ended before the sample `now`."""
         if self._onset is None or now <= self._onset + self._wait:
             return []

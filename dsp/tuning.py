@@ -1,14 +1,23 @@
-"""Choosing a subspace dimension from evoked data (Zhao et al. 2024, Eq. 5-13)."""
+"""The scores by which a subspace dimension is chosen from evoked data (Zhao's Eq. 5-13).
+
+References
+----------
+Zhao et al. (2024). Automatic estimation of the interference subspace dimension threshold in the
+subspace projection algorithms of magnetoencephalography based on evoked state data.
+Bioengineering 11, 428. doi:10.3390/bioengineering11050428
+"""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy
 from pydantic import Field, PositiveFloat, model_validator
 
 from ..core.block import Array
 from ..core.errors import ConfigError
 from ..core.settings import Settings
+from .numerics.spectra import in_band
 
 _NOISE_BAND_HZ = (1.0, 40.0)
 _WAVELETS, _CYCLES = 5, 3
@@ -48,7 +57,7 @@ class TuneSettings(Settings):
 
 @dataclass(frozen=True, eq=False)
 class Powers:
-    """For each channel."""
+    """The evoked and the total power of a set of trials, for each channel."""
 
     signal: Array
     """|Y - N| of Eq. 6-8: the window's power in the band, less the baseline's."""
@@ -58,33 +67,31 @@ class Powers:
 
 def measure(data: Array, rate: float, onsets: Array, settings: TuneSettings) -> Powers:
     """From (channels, samples), and the samples at which whole trials have their trigger."""
-    from scipy import fft
-
     if settings.band_hz[1] >= rate / 2:
         raise ConfigError(f"Data at {rate:g} Hz ends at {rate / 2:g} Hz. Choose a lower band.")
-    size = fft.next_fast_len(data.shape[1], real=True) or data.shape[1]
-    hz = np.fft.rfftfreq(size, 1 / rate)
+    size = scipy.fft.next_fast_len(data.shape[1], real=True) or data.shape[1]
+    bins_hz = np.fft.rfftfreq(size, 1 / rate)
     # Only the low end of the spectrum goes back to time, as an analytic signal at a low rate.
     top = max(2 * settings.band_hz[1], 2 * _NOISE_BAND_HZ[1])
-    hz = hz[: fft.next_fast_len(int(np.searchsorted(hz, top)))]
-    slow = len(hz) / size
+    bins_hz = bins_hz[: scipy.fft.next_fast_len(int(np.searchsorted(bins_hz, top)))]
+    ratio = len(bins_hz) / size  # Of that rate to the data's.
 
     def trial_samples(span_s: tuple[float, float]) -> Array:
-        lags = np.linspace(*span_s, max(2, round((span_s[1] - span_s[0]) * rate * slow))) * rate
-        return np.rint((onsets[:, None] + lags) * slow).astype(int).clip(0, len(hz) - 1)
+        lags = np.linspace(*span_s, max(2, round((span_s[1] - span_s[0]) * rate * ratio))) * rate
+        return np.rint((onsets[:, None] + lags) * ratio).astype(int).clip(0, len(bins_hz) - 1)
 
     window, baseline, epoch = map(
         trial_samples, (settings.window_s, settings.baseline_s, settings.epoch_s)
     )
     centres = np.linspace(*settings.band_hz, _WAVELETS)[:, None]
-    morlets = np.exp(-0.5 * ((hz - centres) * _CYCLES / centres) ** 2) * (hz >= _NOISE_BAND_HZ[0])
-    gains = np.vstack((morlets, (hz >= _NOISE_BAND_HZ[0]) & (hz <= _NOISE_BAND_HZ[1])))
+    morlets = np.exp(-0.5 * ((bins_hz - centres) * _CYCLES / centres) ** 2)
+    gains = np.vstack((morlets * (bins_hz >= _NOISE_BAND_HZ[0]), in_band(bins_hz, _NOISE_BAND_HZ)))
     signal, total = np.empty(len(data)), np.empty(len(data))
     for at, row in enumerate(data):
-        spectrum = np.asarray(fft.rfft(row - row.mean(), size))[: len(hz)]
-        power = np.abs(np.asarray(fft.ifft(spectrum * gains))) ** 2
-        in_band = power[:-1].mean(axis=0)
-        changes = in_band[window].mean(axis=1) - in_band[baseline].mean(axis=1)
+        spectrum = np.asarray(scipy.fft.rfft(row - row.mean(), size))[: len(bins_hz)]
+        power = np.abs(np.asarray(scipy.fft.ifft(spectrum * gains))) ** 2
+        band_power = power[:-1].mean(axis=0)
+        changes = band_power[window].mean(axis=1) - band_power[baseline].mean(axis=1)
         chance = settings.standard_errors * changes.std() / np.sqrt(len(changes))
         signal[at] = max(0, abs(changes.mean()) - chance)
         total[at] = power[-1, epoch].mean()
@@ -93,7 +100,7 @@ def measure(data: Array, rate: float, onsets: Array, settings: TuneSettings) -> 
 
 @dataclass(frozen=True, eq=False)
 class CandidateScores:
-    """For each candidate."""
+    """The scores of the candidate settings, one entry for each."""
 
     signal: Array
     """F_B of Eq. 8: the response that is kept, as a share of the most that any candidate keeps."""
@@ -122,6 +129,7 @@ def _scaled(values: Array) -> Array:
 
 
 def score(before: Powers, after: list[Powers], weight: float) -> CandidateScores:
+    """From the powers before cleaning, and after it with each candidate. `weight` is α."""
     weights = np.sqrt(before.total) / np.sqrt(before.total).sum()  # Eq. 11
     # Before cleaning the response is lost in the noise, and Eq. 13 rescales F_B in any case.
     signal = np.array([powers.signal.mean() for powers in after])

@@ -8,6 +8,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.wire import Message
+from ...dsp.numerics.spectra import detrend, hann_spectrum, in_band, noise_floor, sensor_band
 from .buffers import RunBuffers
 
 _WINDOW_S = 2.0
@@ -22,30 +23,25 @@ def density(segments: Array, rate: float) -> Array:
 
     NaN if any sample is not finite. This is SciPy's `periodogram`, at a fraction of its cost.
     """
-    samples = segments.shape[-1]
-    ramp = np.arange(samples, dtype=np.float32) - (samples - 1) / 2
-    window = np.hanning(samples + 1)[:-1].astype(np.float32)
     with np.errstate(invalid="ignore", over="ignore"):
-        values = (segments - segments[..., :1]) * np.float32(_FEMTO)
-        values -= values.mean(axis=-1, keepdims=True)
-        values -= (values @ ramp / (ramp @ ramp))[..., None] * ramp
-        power = np.abs(np.fft.rfft(values * window)) ** 2 * (2 / (rate * (window @ window)))
+        # In float32, the offset must go first.
+        values = detrend((segments - segments[..., :1]) * np.float32(_FEMTO))
+        power = np.abs(hann_spectrum(values, rate)) ** 2
     return np.where(np.isfinite(power).all(axis=-1, keepdims=True), power, np.nan)
 
 
 class Spectra:
-    """Each window is transformed once, when it is first needed, for all panels and tabs."""
+    """The live spectra of the field channels, for the spectrum, helmet and spectrogram panels.
+
+    Each window is transformed once, when it is first needed, for all panels and tabs.
+    """
 
     def __init__(self, buffers: RunBuffers) -> None:
         self.buffers = buffers
-        fields = {
-            layout.names[row]: None
-            for layout in buffers.layouts.values()
-            for row in layout.field_rows
-        }
-        self.names = list(fields)
+        channels = (channel for layout in buffers.layouts.values() for channel in layout.channels)
+        self.names = list(dict.fromkeys(channel.name for channel in channels if channel.is_field))
         self._hop = max(2, round(_WINDOW_S * buffers.rate / 2))
-        self.hz = np.fft.rfftfreq(2 * self._hop, 1 / buffers.rate)
+        self.frequencies = np.fft.rfftfreq(2 * self._hop, 1 / buffers.rate)
         self._windows: dict[tuple[str, int], Array] = {}
         self._lock = threading.Lock()
 
@@ -78,44 +74,41 @@ class Spectra:
         """Amplitudes of one channel, or at each frequency the median over the good primaries."""
         layout = self.buffers.layouts["raw"]
         primaries = {layout.names[row] for row in layout.rows("primary")}
-        chosen = {self._known(channel)} if channel else primaries.difference(bad)
+        chosen = {self._checked(channel)} if channel else primaries.difference(bad)
         rows = [name in chosen for name in self.names]
         raw, cleaned = (_median_amplitude(power[rows]) for power in self.power(stream))
         if np.isnan(raw).all():
             return None
-        rate = self.buffers.rate
-        quiet = (self.hz >= min(100, 0.2 * rate)) & (self.hz <= min(200, 0.4 * rate))
-        shown = (self.hz > 0) & (self.hz <= top_hz)
+        shown = (self.frequencies > 0) & (self.frequencies <= top_hz)
         with np.errstate(divide="ignore", invalid="ignore"):
             shielding_db = 20 * np.log10(raw / cleaned)
         return {
-            "hz": self.hz[shown],
+            "hz": self.frequencies[shown],
             "raw": raw[shown],
             "cleaned": cleaned[shown],
             "shielding_db": shielding_db[shown],
-            "floor": float(np.median(raw[quiet])),
+            "floor": float(noise_floor(self.frequencies, raw, sensor_band(self.buffers.rate))),
         }
 
     def noise(self) -> dict[str, Array]:
         """For each of `names`, the RMS of the amplitude spectrum over 2-100 Hz."""
-        band = (self.hz >= min(2, self.hz[-1])) & (self.hz <= 100)
-        levels = (
-            np.sqrt(power[:, band].mean(axis=1)) for power in self.power(self.buffers.cleaned)
-        )
-        return dict(zip(("raw", "cleaned"), levels, strict=True))
+        band = in_band(self.frequencies, (min(2, self.frequencies[-1]), 100))
+        powers = zip(("raw", "cleaned"), self.power(self.buffers.cleaned), strict=True)
+        return {stream: np.sqrt(power[:, band].mean(axis=1)) for stream, power in powers}
 
     def spectrogram(self, stream: str, channel: str, top_hz: float) -> Message:
         """log₁₀ of the amplitude in one-second windows, over the last minute."""
         buffers, hop = self.buffers, self._hop
         first = (buffers.ring(stream).stop // hop - _SPECTROGRAM_S) * hop
-        data = buffers.read(stream, [self._known(channel)], first, _SPECTROGRAM_S * hop)
+        data = buffers.read(stream, [self._checked(channel)], first, _SPECTROGRAM_S * hop)
         power = density(data.reshape(_SPECTROGRAM_S, hop), buffers.rate)
-        hz = np.fft.rfftfreq(hop, 1 / buffers.rate)
-        levels = np.log10(np.where(power > 0, power, np.nan))[:, hz <= top_hz] / 2
+        frequencies = np.fft.rfftfreq(hop, 1 / buffers.rate)
+        shown = frequencies <= top_hz
+        levels = np.log10(np.where(power > 0, power, np.nan))[:, shown] / 2
         seconds = np.arange(-_SPECTROGRAM_S, 0) + 0.5
-        return {"hz": hz[hz <= top_hz], "seconds": seconds, "levels": list(levels)}
+        return {"hz": frequencies[shown], "seconds": seconds, "levels": list(levels)}
 
-    def _known(self, channel: str) -> str:
+    def _checked(self, channel: str) -> str:
         if channel not in self.names:
             raise OpmdError(f"{channel!r} is not a field channel. Choose a sensor.")
         return channel

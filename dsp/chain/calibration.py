@@ -1,4 +1,4 @@
-"""Learning an empty room, and matching what was learnt to other data."""
+"""Calibration: fitting the methods to an empty room, and matching the result to other data."""
 
 from collections.abc import Collection
 
@@ -20,10 +20,10 @@ _RATE_TOLERANCE = 1e-3
 def fit_calibration(
     spec: ChainSpec, data: Array, bad: Collection[int] = (), created_ns: int = 0
 ) -> Calibration:
-    """Learn from (channels, samples) of an unbroken empty-room recording.
+    """Fit to (channels, samples) of an unbroken empty-room recording.
 
-    Every method learns what it can, so that one calibration serves any chain. It is an error if
-    a stage that the user named learns nothing, or if no stage of the chain does.
+    Every method that can be is fitted, so that one calibration suits any chain. It is an error if
+    a stage that the user named cannot be, or if no stage of the chain can.
     """
     empty_room = _empty_room(spec, data, bad)
     fitted: dict[str, Arrays] = {}

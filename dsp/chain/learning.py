@@ -1,4 +1,4 @@
-"""The learners of a chain, as one consumer of the raw stream."""
+"""The learners of a chain, run together on the raw stream."""
 
 from ...core.block import Block
 from ...core.changes import Calibration, Change, Model
@@ -9,9 +9,10 @@ from .timeline import Timeline
 
 
 class ChainLearner:
-    """Turns raw blocks into models. Schedule masks and calibrations on it, but not its models.
+    """The learners of a chain's adaptive stages, which turn raw blocks into models.
 
-    With `stream="fast"` the models come prepared for that stream, so its chain does not pause.
+    Schedule masks and calibrations on it, but not its models. With `stream="fast"` the models come
+    prepared for that stream, so its chain does not pause.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Cutting blocks at the samples where something changes."""
+"""The timeline of a chain, which cuts blocks at the samples where something changes."""
 
 from bisect import insort
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from ...core.changes import Change, Mask, Model, Recalibration
 
 
 class Timeline:
-    """Holds scheduled changes, and applies masks before any stage sees the data."""
+    """The changes still to come, in order. It applies masks before any stage sees the data."""
 
     def __init__(self) -> None:
         self.mask = Mask(0)

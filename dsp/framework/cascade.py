@@ -56,6 +56,10 @@ class Cascade:
             patterns = matrix @ patterns
         return patterns
 
+    def project_covariance(self, covariance: Array, bad: Bad) -> Array:
+        """M·C·Mᵀ, for a symmetric C over the field channels and the product M of those matrices."""
+        return self.project(self.project(covariance, bad).T, bad)
+
     def steady_response(
         self, frequency_hz: float, patterns: Array, bad: Bad, temporal: bool = True
     ) -> Array:
@@ -79,5 +83,5 @@ class Cascade:
     ) -> Array:
         """The real part of `steady_response` without temporal filters, averaged over a band."""
         frequencies = np.linspace(*band_hz, _BAND_STEPS).clip(max=rate / 2)
-        parts = (self.steady_response(hz, patterns, bad, temporal=False) for hz in frequencies)
+        parts = (self.steady_response(f, patterns, bad, temporal=False) for f in frequencies)
         return sum(map(np.real, parts), np.zeros(patterns.shape)) / _BAND_STEPS

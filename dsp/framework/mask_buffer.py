@@ -1,4 +1,4 @@
-"""Keeping masks and events with their samples, in a stage whose output lags its input."""
+"""A buffer of masks and events, for a stage whose output lags its input."""
 
 from collections import deque
 
@@ -7,11 +7,13 @@ from ...core.events import Event
 
 
 class MaskBuffer:
+    """The masks and events of the samples that a stage has buffered, until it returns them."""
+
     def __init__(self) -> None:
         self._masks: deque[tuple[int, Bad, Bad]] = deque()
         self._events: tuple[Event, ...] = ()
 
-    def note(self, block: Block) -> None:
+    def append(self, block: Block) -> None:
         if not self._masks or self._masks[-1][1:] != (block.bad, block.invalid):
             self._masks.append((block.first, block.bad, block.invalid))
         self._events += block.events
@@ -25,6 +27,7 @@ class MaskBuffer:
         ]
 
     def bad_anywhere(self, first: int, stop: int) -> Bad:
+        """The rows that are masked at any sample from `first` up to `stop`."""
         return tuple(sorted({row for span in self._spans(first, stop) for row in span[2]}))
 
     def release(self, data: Array, first: int) -> list[Block]:

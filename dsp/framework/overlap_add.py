@@ -14,10 +14,10 @@ Estimate = Callable[[Array, int, Bad], Array | None]
 
 
 class OverlapAdd:
-    """Subtracts from the field channels what `estimate` finds in each frame.
+    """Streaming overlap-add, which subtracts from the field channels what `estimate` finds.
 
     Frames start at multiples of the hop, so the output does not depend on the blocks. Beyond the
-    ends of the data the fields are predicted, since a line that stopped dead would spill into
+    ends of the data the fields are predicted, since a line that stopped dead would leak into
     every bin.
     """
 
@@ -38,7 +38,7 @@ class OverlapAdd:
     def process(self, block: Block) -> list[Block]:
         if not self._buffer:
             self._first = block.first
-        self._masks.note(block)
+        self._masks.append(block)
         self._buffer.append(block.data)
         self._stop = block.stop
         if self._stop < self._first - self._first % self.hop + self.size:
@@ -53,12 +53,13 @@ class OverlapAdd:
         data, start = np.concatenate(self._buffer, axis=1), self._first
         if self._tail is None:
             known = data[:, : size - start % hop]
-            before = self._beyond(known[:, ::-1], start, start % hop + 3 * hop)[:, ::-1]
+            before = self._extrapolate(known[:, ::-1], start, start % hop + 3 * hop)[:, ::-1]
             data, start = np.hstack((before, data)), start - before.shape[1]
             self._tail = np.zeros((len(self._layout.field_rows), 3 * hop))
         if ending:
             known = data[:, -size:]
-            data = np.hstack((data, self._beyond(known, self._stop - known.shape[1], size - 1)))
+            after = self._extrapolate(known, self._stop - known.shape[1], size - 1)
+            data = np.hstack((data, after))
         done = (data.shape[1] - 3 * hop) // hop * hop
         removed = np.zeros((len(self._tail), done + 3 * hop))
         removed[:, : 3 * hop] = self._tail
@@ -73,9 +74,9 @@ class OverlapAdd:
         self._buffer, self._tail, self._first = [data[:, done:]], removed[:, done:], start + done
         return blocks
 
-    def _beyond(self, known: Array, first: int, samples: int) -> Array:
+    def _extrapolate(self, known: Array, first: int, samples: int) -> Array:
         rows = self._layout.field_rows
         bad = self._masks.bad_anywhere(first, first + known.shape[1])
-        beyond = np.repeat(known[:, -1:], samples, axis=1)
-        beyond[rows] = extrapolate(known[rows], samples, np.flatnonzero(~np.isin(rows, bad)))
-        return beyond
+        predicted = np.repeat(known[:, -1:], samples, axis=1)
+        predicted[rows] = extrapolate(known[rows], samples, np.flatnonzero(~np.isin(rows, bad)))
+        return predicted

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .stage import S, Stage, StageContext
 
 
 def unplaced_notes(layout: Layout, fate: str = "pass through unchanged") -> list[str]:
+    """A status note that lists the primaries with no position, if there are any."""
     names = [layout.names[row] for row in layout.rows("primary") if not layout.placed[row]]
     return [f"These channels have no position, and {fate}: {listing(names)}."] if names else []
 
@@ -26,25 +28,26 @@ def span(patterns: Array, tolerance: float = 1e-8) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """y = x - left·right·x on the field channels, and nothing of x stays in `replaced`."""
+    """A matrix on the field channels, in low-rank factors: y = x - left·right·x."""
 
     left: Array
+    """(field channels, k)."""
     right: Array
-    lost: int
+    """(k, field channels)."""
+    rank_lost: int
     """Dimensions removed."""
     replaced: Array | None = None
+    """(field channels,) of bool: the rows in which y = -left·right·x, with nothing of x."""
 
     @classmethod
-    def on(
-        cls, rows: Array, left: Array, right: Array, lost: int, replace: bool = False
-    ) -> "Factors":
+    def on(cls, rows: Array, left: Array, right: Array, lost: int, replace: bool = False) -> Self:
         """From factors for those field channels where `rows` is true."""
         wide_left, wide_right = np.zeros((len(rows), len(right))), np.zeros((len(right), len(rows)))
         wide_left[rows], wide_right[:, rows] = left, right
         return cls(wide_left, wide_right, lost, rows if replace else None)
 
     @classmethod
-    def removing(cls, rows: Array, basis: Array) -> "Factors":
+    def removing(cls, rows: Array, basis: Array) -> Self:
         """The orthogonal projection away from orthonormal columns."""
         return cls.on(rows, basis, basis.T, basis.shape[1])
 
@@ -88,4 +91,4 @@ class Projector(Stage[S]):
         return factors.matrix if (factors := self.factors(bad)) else None
 
     def rank_lost(self, bad: Bad = ()) -> int:
-        return factors.lost if (factors := self.factors(bad)) else 0
+        return factors.rank_lost if (factors := self.factors(bad)) else 0

@@ -10,6 +10,7 @@ from ...core.layout import Layout
 from ...core.settings import Settings
 from ..geometry.head import Head
 from .cascade import Cascade
+from .protocols import StageCalibration, good_fields
 
 Stream = Literal["clean", "fast"]
 S = TypeVar("S", bound=Settings)
@@ -96,3 +97,17 @@ class Stage(ABC, Generic[S]):
     def status(self) -> StageStatus:
         """Whether the stage can run now, and what else the user should know."""
         return StageStatus()
+
+
+class CalibratedStage(Stage[S]):
+    """A stage that keeps its part of the calibration as it is. With a `fit` it is `Calibrated`."""
+
+    calibration: StageCalibration | None = None
+
+    def set_calibration(self, calibration: StageCalibration | None) -> None:
+        self.calibration = calibration
+        self.revision += 1
+
+    def good_fields(self, bad: Bad) -> Array:
+        """(field channels,) of bool: not masked, and usable in the empty room."""
+        return good_fields(self.layout, bad, self.calibration)

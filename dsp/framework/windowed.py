@@ -5,7 +5,7 @@ from abc import abstractmethod
 from ...core.block import Array, Bad, Block
 from ..numerics.stft import WindowedFft, window_size
 from .overlap_add import OverlapAdd
-from .stage import S, Stage, StageContext
+from .stage import S, Stage, StageContext, Stream
 
 
 class Windowed(Stage[S]):
@@ -17,6 +17,11 @@ class Windowed(Stage[S]):
         self.transform = WindowedFft(len(context.layout.field_rows), self.size)
         self._windows = OverlapAdd(context.layout, self.size, self.estimate)
         self.hop = self._windows.hop
+
+    @classmethod
+    def supports(cls, settings: S, stream: Stream) -> bool:
+        """Not `fast`, which cannot wait for a window."""
+        return stream == "clean"
 
     @abstractmethod
     def estimate(self, frame: Array, first: int, bad: Bad) -> Array | None:

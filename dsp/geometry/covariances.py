@@ -8,24 +8,26 @@ from ...core.block import Array
 from ...core.layout import Layout
 from .head import Head, find_sphere, lead_field, outside_field, source_grid
 
+# Patterns kept of the outside fields: as many as there are harmonics up to order 4. By judgement.
 _OUTSIDE_RANK = 24
 
 
 @dataclass(frozen=True, eq=False)
 class Geometry:
-    """Covariances over the field channels, each up to a scale."""
+    """The prior covariances of brain and outside fields on the field channels, up to a scale."""
 
     brain: Array
-    """(channels, channels): G = LLᵀ."""
+    """(channels, channels): G = LLᵀ, for the lead field L."""
     outside: Array | None
-    """(channels, k): a factor of E. None if only a lead field is known, and no positions."""
+    """(channels, k): a factor of the outside covariance E. None with no positions."""
     primary: Array
     """(channels,) of bool."""
 
 
 def find_geometry(layout: Layout, head: Head) -> Geometry | None:
+    """From the user's lead field, or else from the sphere. None if there is neither."""
     rows = layout.field_rows
-    placed, primary = layout.placed[rows], np.isin(rows, layout.rows("primary"))
+    placed, primary = layout.placed[rows], layout.primary_fields()
     positions, orientations = layout.positions[rows[placed]], layout.orientations[rows[placed]]
     if head.lead_field is not None:
         gain = head.lead_field
@@ -40,7 +42,7 @@ def find_geometry(layout: Layout, head: Head) -> Geometry | None:
     brain = gain @ gain.T
     if not brain.any():
         return None
-    # Of a channel with no place, nothing can be told from the others.
+    # Of a channel with no position, nothing can be told from the others.
     brain += np.diag(primary & ~known) * brain.diagonal()[primary & known].mean()
     if placed.sum() < 4:
         return Geometry(brain, None, primary)

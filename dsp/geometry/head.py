@@ -1,4 +1,12 @@
-"""The head as a conducting sphere, and the fields of sources inside and outside it."""
+"""The head as a conducting sphere, and the fields of sources inside and outside it.
+
+The lengths here were chosen by judgement, from the sizes of heads, helmets and shielded rooms.
+
+References
+----------
+Sarvas (1987). Basic mathematical and electromagnetic concepts of the biomagnetic inverse problem.
+Phys. Med. Biol. 32, 11-22. doi:10.1088/0031-9155/32/1/004
+"""
 
 from dataclasses import dataclass
 
@@ -7,35 +15,38 @@ import numpy as np
 from ...core.block import Array
 from ...core.layout import Layout, Vector
 
+# From the scalp to the nearest sensor's cell.
 _STANDOFF_M = 0.007
-_RADII_M = (0.05, 0.13)
+# Of a helmet: the least and the most, from a newborn's to a rigid adult one, and a usual radius.
+_RADII_M, _USUAL_RADIUS_M = (0.05, 0.13), 0.095
 
 
 @dataclass(frozen=True, eq=False)
 class Head:
-    """What the user says about the head. What is left out is fitted to the sensors."""
+    """The head model that the user gave. What is left out is fitted to the sensors."""
 
     origin_m: Vector | None = None
     radius_m: float | None = None
     lead_field: Array | None = None
     """(field channels, sources) from the user's forward model; NaN in rows that it lacks."""
     sources: Array | None = None
-    """(sources, 3): the place of each column of `lead_field`, in the frame of the sensors."""
+    """(sources, 3): the position of each column of `lead_field`, in the frame of the sensors."""
 
 
 @dataclass(frozen=True, eq=False)
 class Sphere:
+    """A spherical head, in the frame of the sensors."""
+
     origin: Array
     radius: float
     """Of the scalp, in metres."""
 
 
 def find_sphere(layout: Layout, head: Head) -> Sphere | None:
-    """The user's sphere, or one fitted to the primaries; None if too few have a place."""
-    rows = [row for row in layout.rows("primary") if layout.placed[row]]
-    if not rows:
+    """The user's sphere, or one fitted to the primaries; None if too few have a position."""
+    positions = layout.positions[layout.field_rows[layout.primary_fields(placed=True)]]
+    if not len(positions):
         return None
-    positions = layout.positions[rows]
     if head.origin_m is not None:
         origin = np.array(head.origin_m)
     elif (origin := _fit_centre(np.unique(positions.round(4), axis=0))) is None:
@@ -62,7 +73,7 @@ def _fit_centre(sites: Array) -> Array | None:
     inward = centre - middle if rank == 4 else -middle
     if abs(inward @ normal) < 1e-3:
         return None
-    return middle + 0.095 * np.sign(inward @ normal) * normal
+    return middle + _USUAL_RADIUS_M * np.sign(inward @ normal) * normal
 
 
 def source_grid(sphere: Sphere, spacing_m: float = 0.012) -> Array:
@@ -90,14 +101,14 @@ def lead_field(positions: Array, orientations: Array, origin: Array, sources: Ar
 
 def outside_field(positions: Array, orientations: Array, origin: Array) -> Array:
     """(channels, patterns): magnetic dipoles 0.6-4 m away, all equally strong at the head."""
-    count = 240
+    count = 240  # On a Fibonacci lattice, which covers the directions evenly.
     index = np.arange(count)
     height = 1 - (2 * index + 1) / count
-    turn = index * np.pi * (3 - np.sqrt(5))
+    azimuth = index * np.pi * (3 - np.sqrt(5))
     ring = np.sqrt(1 - height**2)
     distance = np.geomspace(0.6, 4.0, 7)[index % 7, None]
-    places = origin + distance * np.column_stack((ring * np.cos(turn), ring * np.sin(turn), height))
-    offset = positions[:, None] - places
+    directions = np.column_stack((ring * np.cos(azimuth), ring * np.sin(azimuth), height))
+    offset = positions[:, None] - (origin + distance * directions)
     reach = np.linalg.norm(offset, axis=2, keepdims=True)
     unit = offset / reach
     along = (unit * orientations[:, None]).sum(axis=2, keepdims=True)

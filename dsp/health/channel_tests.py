@@ -6,37 +6,52 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.layout import Layout
-from .measures import find_rails, is_shared, lower_median, upper_band
+from .measures import fault_spectra, find_rails, is_shared, lower_median
 from .settings import HealthSettings
 
-_CELL_S, _CELLS_A_WINDOW, _WINDOWS_A_CHECK, _STRIKES = 0.02, 10, 5, 3
+# Flatness is tested in each subwindow, noise in every fifth window, and the rest in each window.
+_SUBWINDOW_S, _MIN_SUBWINDOW = 0.02, 20
+_SUBWINDOWS_PER_WINDOW, _WINDOWS_PER_NOISE_CHECK = 10, 5
+# Railed: at this share of a known limit.
 _RAIL_MARGIN = 0.99
-# No field that a sensor can follow changes this much from one sample to the next.
-_WILD_T = 1e-9
+# Jump: a step this many times the median channel's, which is so no field that the others share.
 _SHARED_RATIO = 20
+# No field that a sensor can follow changes this much from one sample to the next.
+_MAX_FIELD_STEP_T = 1e-9
+# Flat: an RMS step below this share of both the channel's usual one and the median channel's.
+_FLAT_RATIO = 0.1
+# The factors by which the usual step can fall and rise in one window. It is quick to fall and slow
+# to rise, so that a loud moment sets no standard.
+_USUAL_STEP_FALL, _USUAL_STEP_RISE = 0.9, 1.02
+# A channel is finely digitised if over 28 of its last 40 steps are not zero. With 3 in 10 zero at
+# random, 20 in a row have a chance of 3e-11; so a subwindow with no step at all is a fault.
+_RECENT_STEPS, _COARSE_NONZERO_STEPS = 40, 28
+# Noisy: never below this floor, about 7 times a good OPM's, however quiet the other channels are.
 _NOISY_T_PER_ROOT_HZ = 100e-15
+# Hysteresis: a noisy channel recovers below this share of the bound.
+_RECOVERY_RATIO = 0.7
+# So many noise checks in a row must disagree with a channel's state before it changes.
+_CONFIRMATIONS = 3
+
+OnFault = Callable[[int, int, str | None], None]
+"""Called with the sample, the column and the reason at each fault, and with None at its end."""
 
 
 class ChannelTests:
-    """Tests each sample for NaN, rails and jumps, each cell for flatness, each window for the rest.
+    """The fault tests of the field channels: non-finite, railed, jump, flat and noisy.
 
     Arrays are (samples, field channels) in float32, so that a file gives the verdicts that the
-    live stream got. Channels are columns.
+    live stream got. A step is the size of the change from one sample to the next.
     """
 
     def __init__(
-        self,
-        settings: HealthSettings,
-        layout: Layout,
-        rate: float,
-        report: Callable[[int, int, str | None], None],
+        self, settings: HealthSettings, layout: Layout, rate: float, on_fault: OnFault
     ) -> None:
-        """`report(sample, column, reason)` hears of faults, and with None of their end."""
         channels = [layout.channels[row] for row in layout.field_rows]
         count = len(channels)
-        self._settings, self._rate, self._report = settings, rate, report
-        self._cell = max(20, round(_CELL_S * rate))
-        self._window = self._cell * _CELLS_A_WINDOW
+        self._settings, self._rate, self._on_fault = settings, rate, on_fault
+        self._subwindow = max(_MIN_SUBWINDOW, round(_SUBWINDOW_S * rate))
+        self._window = self._subwindow * _SUBWINDOWS_PER_WINDOW
         self.invalid = np.zeros(count, dtype=bool)
         """Unusable now. Set it to keep a channel out of the tests."""
         self.noisy = np.zeros(count, dtype=bool)
@@ -52,15 +67,15 @@ class ChannelTests:
         self._limits_unknown = bool(np.isinf(self._high).any())
         self._in_tesla = np.array([c.unit == "T" for c in channels], dtype=bool)
         self._reference = np.array([c.kind == "reference" for c in channels], dtype=bool)
-        self._largest_step = np.full(count, _WILD_T, dtype=np.float32)
+        self._largest_step = np.full(count, _MAX_FIELD_STEP_T, dtype=np.float32)
         self._usual_step, self._usual_peak = np.zeros(count), np.full(count, np.inf)
-        self._lively = np.ones(count, dtype=bool)
-        self._strikes = np.zeros(count, dtype=int)
+        self._not_quantized = np.ones(count, dtype=bool)
+        self._disagreements = np.zeros(count, dtype=int)
 
     @property
-    def room(self) -> int:
-        """The most samples that `feed` takes next."""
-        return self._cell - self._filled % self._cell
+    def max_samples(self) -> int:
+        """The most samples that `process` takes next: the rest of the subwindow."""
+        return self._subwindow - self._filled % self._subwindow
 
     def restart(self) -> None:
         """Begin a new window, after a gap."""
@@ -71,11 +86,13 @@ class ChannelTests:
         self._low[column] = -self._high[column]
 
     def preview(self, samples: Array) -> None:
+        """Look for unknown rails in samples that are still to come."""
         for start in range(0, len(samples) - 1 if self._limits_unknown else 0, self._window):
             values = samples[start : start + self._window].astype(np.float32)
-            self._learn_rails(values, np.diff(values, axis=0).std(axis=0))
+            self._update_rails(values, np.diff(values, axis=0).std(axis=0))
 
-    def feed(self, samples: Array, first: int) -> None:
+    def process(self, samples: Array, first: int) -> None:
+        """Test up to `max_samples` samples, of which the first has the index `first`."""
         start, stop = self._filled, self._filled + len(samples)
         values, steps = self._values[start + 1 : stop + 1], self._steps[start:stop]
         values[...] = samples
@@ -84,16 +101,16 @@ class ChannelTests:
         np.subtract(values, self._values[start:stop], out=steps)
         np.abs(steps, out=steps)
         # Written so that NaN fails.
-        fine = steps <= self._largest_step
-        fine &= np.abs(values) < self._nearer_rail
-        if np.count_nonzero(fine) < fine.size:
-            fine |= self.invalid
-            if np.count_nonzero(fine) < fine.size:
-                for at in np.flatnonzero(~fine.all(axis=1)).tolist():
+        passed = steps <= self._largest_step
+        passed &= np.abs(values) < self._nearer_rail
+        if np.count_nonzero(passed) < passed.size:
+            passed |= self.invalid
+            if np.count_nonzero(passed) < passed.size:
+                for at in np.flatnonzero(~passed.all(axis=1)).tolist():
                     self._examine(first + at, values[at], steps[at])
         self._filled = stop
-        if stop % self._cell == 0:
-            self._close_cell(first + len(samples))
+        if stop % self._subwindow == 0:
+            self._close_subwindow(first + len(samples))
 
     def _examine(self, sample: int, values: Array, steps: Array) -> None:
         finite = np.isfinite(values)
@@ -103,22 +120,20 @@ class ChannelTests:
             return
         peers = steps[~self.invalid]
         alone = steps > _SHARED_RATIO * lower_median(peers) if len(peers) > 1 else self.windows > 0
-        wild = self._in_tesla & (steps > _WILD_T) & (self.windows > 0)
-        self._fail(sample, (steps > self._largest_step) & (alone | wild), "jump")
+        impossible = self._in_tesla & (steps > _MAX_FIELD_STEP_T) & (self.windows > 0)
+        self._fail(sample, (steps > self._largest_step) & (alone | impossible), "jump")
 
     def _fail(self, sample: int, failing: Array, reason: str) -> None:
         for column in np.flatnonzero(failing & ~self.invalid).tolist():
             self.invalid[column] = True
-            self._report(sample, column, reason)
+            self._on_fault(sample, column, reason)
 
-    def _close_cell(self, sample: int) -> None:
+    def _close_subwindow(self, sample: int) -> None:
         # A flat channel's newest steps are zero, and hardly any other's are.
         moving = self._steps[self._filled - 1] + self._steps[self._filled - 2] + self.invalid
         if np.count_nonzero(moving) < len(moving):
-            travel = self._steps[self._filled - self._cell : self._filled].sum(axis=0)
-            flat = (travel == 0) & self._lively & ~self.invalid
-            if np.count_nonzero(flat):
-                self._fail(sample, flat, "flat")
+            travel = self._steps[self._filled - self._subwindow : self._filled].sum(axis=0)
+            self._fail(sample, (travel == 0) & self._not_quantized, "flat")
         if self._filled == self._window:
             self._close_window(sample)
             self._values[0], self._filled = self._values[-1], 0
@@ -129,52 +144,53 @@ class ChannelTests:
         step = np.sqrt(np.einsum("ij,ij->j", steps, steps) / len(steps))
         finite, peak = np.isfinite(step), np.maximum(-low, high)
         if self._limits_unknown:
-            self._learn_rails(values, step)
+            self._update_rails(values, step)
         railed = (high >= self._high) | (low <= self._low)
         # A rail that nobody told us of is also where a channel stays after it has leapt away.
-        railed |= self.invalid & self._in_tesla & (peak > self._usual_peak + _WILD_T)
+        railed |= self.invalid & self._in_tesla & (peak > self._usual_peak + _MAX_FIELD_STEP_T)
         peers = lower_median(np.where(finite, step, 0))
-        flat = (step == 0) | (step < 0.1 * np.minimum(self._usual_step, peers))
+        flat = (step == 0) | (step < _FLAT_RATIO * np.minimum(self._usual_step, peers))
         for column in np.flatnonzero(self.invalid | railed | flat).tolist():
             if not finite[column]:
                 continue
             reason = "railed" if railed[column] else "flat" if flat[column] else None
             if reason or steps[:, column].max() <= self._largest_step[column]:
                 self.invalid[column] = reason is not None
-                self._report(sample, column, reason)
+                self._on_fault(sample, column, reason)
 
         good = ~self.invalid
         largest = np.maximum(settings.jump_factor * step, 1e-12 * settings.jump_pt)
         np.copyto(self._largest_step, largest, where=finite)
-        # Quick to fall and slow to rise, so that a loud moment sets no standard.
-        usual = np.where(self._usual_step > 0, np.minimum(step, 1.02 * self._usual_step), step)
-        np.copyto(self._usual_step, np.maximum(usual, 0.9 * self._usual_step), where=good)
+        usual = self._usual_step
+        followed = step.clip(_USUAL_STEP_FALL * usual, _USUAL_STEP_RISE * usual)
+        np.copyto(usual, np.where(usual > 0, followed, step), where=good)
         np.copyto(self._usual_peak, peak, where=good)
-        # A coarsely digitised channel can stand still for a cell, and is judged by whole windows.
-        np.copyto(self._lively, np.sign(steps[-40:]).sum(axis=0) > 28, where=good)
+        # A coarsely digitised channel can stand still for a subwindow, and is judged by windows.
+        nonzero_steps = np.sign(steps[-_RECENT_STEPS:]).sum(axis=0)
+        np.copyto(self._not_quantized, nonzero_steps > _COARSE_NONZERO_STEPS, where=good)
         self.peak = np.where(good & self._in_tesla, peak, 0)
         self.windows += 1
-        if self.windows % _WINDOWS_A_CHECK == 0 and np.count_nonzero(good) > 1:
+        if self.windows % _WINDOWS_PER_NOISE_CHECK == 0 and np.count_nonzero(good) > 1:
             self._check_noise(sample, good)
 
-    def _learn_rails(self, values: Array, step: Array) -> None:
+    def _update_rails(self, values: Array, step: Array) -> None:
         low, high = find_rails(values, step)
         self._low, self._high = np.maximum(self._low, low), np.minimum(self._high, high)
         self._nearer_rail = np.minimum(self._high, -self._low)
 
     def _check_noise(self, sample: int, good: Array) -> None:
         """The median over frequencies ignores lines, so neither a phantom nor the mains counts."""
-        spectra = upper_band(self._values[1:], self._rate)
+        spectra = fault_spectra(self._values[1:], self._rate)
         floor = lower_median(np.abs(spectra))
-        standard = np.full(len(floor), lower_median(floor[good]))
+        typical = np.full(len(floor), lower_median(floor[good]))
         # References may be of a less sensitive make.
         if np.count_nonzero(references := good & self._reference) > 1:
-            standard[references] = max(standard[0], lower_median(floor[references]))
-        bound = np.maximum(self._settings.noisy_factor * standard, _NOISY_T_PER_ROOT_HZ)
-        loud = good & (floor > np.where(self.noisy, 0.7 * bound, bound))
-        for column in np.flatnonzero(loud).tolist():
-            loud[column] = not is_shared(spectra, column)
-        self._strikes = np.where(good & (loud != self.noisy), self._strikes + 1, 0)
-        for column in np.flatnonzero(self._strikes >= _STRIKES).tolist():
-            self.noisy[column], self._strikes[column] = loud[column], 0
-            self._report(sample, column, "noisy" if loud[column] else None)
+            typical[references] = max(typical[0], lower_median(floor[references]))
+        bound = np.maximum(self._settings.noisy_factor * typical, _NOISY_T_PER_ROOT_HZ)
+        noisy = good & (floor > np.where(self.noisy, _RECOVERY_RATIO * bound, bound))
+        for column in np.flatnonzero(noisy).tolist():
+            noisy[column] = not is_shared(spectra, column)
+        self._disagreements = np.where(good & (noisy != self.noisy), self._disagreements + 1, 0)
+        for column in np.flatnonzero(self._disagreements >= _CONFIRMATIONS).tolist():
+            self.noisy[column], self._disagreements[column] = noisy[column], 0
+            self._on_fault(sample, column, "noisy" if noisy[column] else None)

@@ -1,10 +1,20 @@
-"""Measures of a stretch of raw data. Arrays are (samples, channels)."""
+"""Measures of a window of raw data. Arrays are (samples, channels)."""
 
 import numpy as np
 
 from ...core.block import Array
+from ..numerics.spectra import fault_band, hann_spectrum, in_band
 
-_RAIL_HITS = 8
+# An unknown rail. So many samples of a window lie at its extreme, and so many steps lead to it or
+# from it at speed: twice in and twice out.
+_MIN_RAIL_SAMPLES, _MIN_RAIL_CROSSINGS = 8, 4
+# As shares of the channel's usual step: how near is "at the extreme", and how fast is "at speed".
+_RAIL_TOLERANCE, _MIN_RAIL_SPEED = 0.005, 0.1
+# With no more distinct values than this in a window, a healthy signal repeats its extreme too.
+_COARSE_LEVELS = 16
+# The phase locking between two channels, over the bins, above which they see the same field.
+# Independent noise gives about 1/√bins, which is 0.13 at 1 kHz.
+_SHARED_COHERENCE = 0.75
 
 
 def lower_median(values: Array) -> Array:
@@ -24,33 +34,29 @@ def find_rails(values: Array, usual_step: Array) -> tuple[Array, Array]:
 
 
 def _upper_rail(values: Array, usual_step: Array) -> Array:
-    tolerance = 0.005 * usual_step
+    tolerance = _RAIL_TOLERANCE * usual_step
     level = values.max(axis=0) - tolerance
     touching = values > level
     rail = np.full_like(level, np.inf)
-    for column in np.flatnonzero(touching.sum(axis=0, dtype=np.int32) >= _RAIL_HITS):
+    for column in np.flatnonzero(touching.sum(axis=0, dtype=np.int32) >= _MIN_RAIL_SAMPLES):
         on, steps = touching[:, column], np.abs(np.diff(values[:, column]))
         stays = (on[2:] & on[1:-1] & on[:-2]).any()
-        again_at_speed = (steps[on[1:] != on[:-1]] > 0.1 * usual_step[column]).sum() >= 4
-        # With few levels to choose from, a healthy signal repeats its extreme too.
-        finely_digitised = len(np.unique(values[:, column])) > 16
-        if stays and again_at_speed and finely_digitised:
+        crossings = (steps[on[1:] != on[:-1]] > _MIN_RAIL_SPEED * usual_step[column]).sum()
+        finely_digitised = len(np.unique(values[:, column])) > _COARSE_LEVELS
+        if stays and crossings >= _MIN_RAIL_CROSSINGS and finely_digitised:
             rail[column] = level[column] - tolerance[column]
     return rail
 
 
-def upper_band(values: Array, rate: float) -> Array:
-    """(channels, bins): the spectrum per √Hz above the brain's rhythms, at about 100-400 Hz."""
-    window = np.hanning(len(values)).astype(np.float32)
-    window *= np.sqrt(2 / (rate * (window**2).sum()))
-    hz = np.fft.rfftfreq(len(values), 1 / rate)
-    band = (hz >= min(100, 0.2 * rate)) & (hz <= min(400, 0.45 * rate))
-    return np.fft.rfft((values - values[0]).T * window)[:, band]
+def fault_spectra(values: Array, rate: float) -> Array:
+    """Complex (channels, bins) per √Hz, within the band in which a noisy channel is sought."""
+    within = in_band(np.fft.rfftfreq(len(values), 1 / rate), fault_band(rate))
+    return hann_spectrum((values - values[0]).T, rate, symmetric=True)[:, within]
 
 
 def is_shared(spectra: Array, row: int) -> bool:
-    """Whether another channel hears what fills this one's band: then it is a field, not a fault."""
+    """Whether another channel sees what fills this one's band: then it is a field, not a fault."""
     phases = np.exp(1j * np.angle(spectra))
     coherence = np.abs(phases @ phases[row].conj()) / spectra.shape[1]
     coherence[row] = 0
-    return bool(np.nanmax(coherence) > 0.75)
+    return bool(np.nanmax(coherence) > _SHARED_COHERENCE)

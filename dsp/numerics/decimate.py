@@ -4,9 +4,8 @@ Every channel is convolved with the same continuous kernel, sampled at that chan
 conversion times. So all have one response, and output n is the same instant in each of them.
 """
 
-import math
-
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.block import Array
@@ -17,7 +16,7 @@ _FLAT_BELOW_CUTOFF = 0.38
 
 
 class Decimator:
-    """Takes (channels, samples) at `adc_rate`, cut anywhere, and returns every `factor`-th instant.
+    """A streaming Kaiser-window FIR decimator of (channels, samples) at `adc_rate`, by `factor`.
 
     Output n stands for the instant `n * factor + lead` of the input's sample clock: the first
     output waits for a full window, so there is no start-up transient.
@@ -37,35 +36,34 @@ class Decimator:
         The rows in `sharp` carry pulses, and are not filtered.
         """
         width_hz = (stop_hz - pass_hz) / (0.5 + _FLAT_BELOW_CUTOFF)
-        length_s = (_ATTENUATION_DB - 7.95) / (2.285 * 2 * math.pi * width_hz)
-        self.lead = max(math.ceil(length_s / 2 * adc_rate), factor + 1)
+        length, beta = scipy.signal.kaiserord(_ATTENUATION_DB, width_hz / (adc_rate / 2))
+        self.lead = max(length // 2, factor + 1)
         self.factor = factor
         self.delay_s = (self.lead + 1) / adc_rate
         """From an output's instant to the end of the last scan that it needs."""
         times = np.arange(-self.lead, self.lead + 1) / adc_rate + skew_s[:, None]
-        self._taps = _kaiser_lowpass(times, stop_hz - width_hz / 2, self.lead / adc_rate)
+        self._taps = _kaiser_lowpass(times, stop_hz - width_hz / 2, self.lead / adc_rate, beta)
         self._sharp = sharp
         # Of a pulse line, the conversion nearest to the output's instant.
         self._nearest = self.lead - np.rint(skew_s[sharp] * adc_rate).astype(int)
-        self._held = np.empty((len(skew_s), 0))
+        self._buffered = np.empty((len(skew_s), 0))
 
     def process(self, data: Array) -> Array:
-        data = np.concatenate((self._held, data), axis=1)
+        data = np.concatenate((self._buffered, data), axis=1)
         length = self._taps.shape[1]
         if data.shape[1] < length:
-            self._held = data
+            self._buffered = data
             return data[:, :0].copy()
         windows = sliding_window_view(data, length, axis=1)[:, :: self.factor]
         result = np.einsum("cnk,ck->cn", windows, self._taps)
         for row, nearest in zip(self._sharp, self._nearest, strict=True):
             result[row] = _largest_step(windows[row, :, nearest - self.factor : nearest + 1])
-        self._held = data[:, result.shape[1] * self.factor :]
+        self._buffered = data[:, result.shape[1] * self.factor :]
         return result
 
 
-def _kaiser_lowpass(times: Array, cutoff_hz: float, half_s: float) -> Array:
+def _kaiser_lowpass(times: Array, cutoff_hz: float, half_s: float, beta: float) -> Array:
     """The kernel at `times` (channels, taps), each row with unit gain at 0 Hz."""
-    beta = 0.1102 * (_ATTENUATION_DB - 8.7)
     inside = np.clip(1 - (times / half_s) ** 2, 0, None)
     # Taking the window down to zero at its ends keeps the rows alike however they are shifted.
     taps = np.sinc(2 * cutoff_hz * times) * (np.i0(beta * np.sqrt(inside)) - 1)

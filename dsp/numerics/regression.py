@@ -1,6 +1,7 @@
 """Least squares for regressors that are nearly collinear, and the making of regressors."""
 
 import numpy as np
+import scipy
 
 from ...core.block import Array
 
@@ -29,14 +30,12 @@ def shifted(data: Array, taps: int) -> Array:
 
 def shifted_patterns(patterns: Array, cycles: Array) -> Array:
     """What `shifted` makes of (rows, k) patterns of a sine, for shifts given in its cycles."""
-    turns = np.exp(2j * np.pi * cycles)[:, None]
-    return (patterns[:, None] * turns).reshape(-1, patterns.shape[1])
+    phases = np.exp(2j * np.pi * cycles)[:, None]
+    return (patterns[:, None] * phases).reshape(-1, patterns.shape[1])
 
 
 def band_pass(data: Array, rate: float, band_hz: tuple[float, float], order: int = 2) -> Array:
-    """A zero-phase Butterworth filter, for data that is learnt from."""
-    from scipy import signal
-
+    """A zero-phase Butterworth filter, for a whole array."""
     edges = band_hz[0], min(band_hz[1], 0.499 * rate)
-    sections = signal.butter(order, edges, "bandpass", fs=rate, output="sos")
-    return signal.sosfiltfilt(sections, data, padlen=min(data.shape[1] - 1, 6 * order + 3))
+    sections = scipy.signal.butter(order, edges, "bandpass", fs=rate, output="sos")
+    return scipy.signal.sosfiltfilt(sections, data, padlen=min(data.shape[1] - 1, 6 * order + 3))

@@ -11,6 +11,7 @@ def window_size(window_s: float, rate: float) -> int:
 
 
 def hann(size: int) -> Array:
+    """The periodic Hann window. SciPy's rounds otherwise, and would change cleaned samples."""
     return 0.5 - 0.5 * np.cos(2 * np.pi * np.arange(size) / size)
 
 
@@ -37,6 +38,7 @@ class WindowedFft:
         return self._spectrum
 
     def inverse(self, spectrum: Array) -> Array:
+        """(channels, size): the frame of a spectrum, which keeps the taper that it had."""
         np.multiply(spectrum, 1 / len(self.taper), out=self._spectrum)
         self._inverse.execute()
         return self._signal

@@ -1,6 +1,7 @@
 """Causal high-pass, low-pass and notch filters."""
 
 import numpy as np
+import scipy
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from ...core.block import Array, Bad, Block
@@ -31,8 +32,6 @@ class FilterSettings(Settings):
 
 def design_sections(settings: FilterSettings, rate: float) -> Array:
     """The whole filter as (sections, 6) second-order sections."""
-    from scipy import signal
-
     highest = max(settings.highpass_hz, settings.lowpass_hz, *settings.notch_hz)
     if highest >= rate / 2:
         raise ConfigError(
@@ -44,7 +43,7 @@ def design_sections(settings: FilterSettings, rate: float) -> Array:
             "filter.lowpass_hz is not above filter.highpass_hz, so nothing would pass. Swap them."
         )
     parts = [
-        np.asarray(signal.butter(order, corner, kind, fs=rate, output="sos"))
+        np.asarray(scipy.signal.butter(order, corner, kind, fs=rate, output="sos"))
         for order, corner, kind in (
             (settings.highpass_order, settings.highpass_hz, "highpass"),
             (settings.lowpass_order, settings.lowpass_hz, "lowpass"),
@@ -52,21 +51,31 @@ def design_sections(settings: FilterSettings, rate: float) -> Array:
         if corner
     ]
     for notch in settings.notch_hz:
-        parts.append(np.concatenate(signal.iirnotch(notch, notch / settings.notch_width_hz, rate)))
+        quality = notch / settings.notch_width_hz
+        parts.append(np.concatenate(scipy.signal.iirnotch(notch, quality, rate)))
     return np.vstack(parts or [[1.0, 0, 0, 1, 0, 0]])
 
 
 class Filter(Stage[FilterSettings]):
+    """A causal IIR filter: Butterworth high-pass and low-pass, and second-order notches.
+
+    y(f) = H(f)·x(f) on each field channel, where H is the product of the second-order sections that
+    SciPy's `butter` and `iirnotch` design. It starts in the steady state of its first sample.
+
+    References
+    ----------
+    Butterworth (1930). On the theory of filter amplifiers. Experimental Wireless and the Wireless
+    Engineer 7, 536-541.
+    """
+
     name = "filter"
     settings_type = FilterSettings
     is_temporal = True
 
     def __init__(self, settings: FilterSettings, context: StageContext) -> None:
-        from scipy import signal
-
         super().__init__(settings, context)
         self.sections = design_sections(settings, context.rate)
-        self._at_rest = signal.sosfilt_zi(self.sections).ravel()
+        self._at_rest = scipy.signal.sosfilt_zi(self.sections).ravel()
         self._transitions: dict[int, Array] = {}
         self._state = np.zeros((len(self.layout.field_rows), len(self._at_rest)))
         self._invalid: Bad | None = None
@@ -78,7 +87,7 @@ class Filter(Stage[FilterSettings]):
         fields = self.layout.field_index
         x = block.data[fields]
         if block.invalid != self._invalid:
-            # A channel starts as if it had always held its first value, so an offset never rings.
+            # A channel starts as if it had always had its first value, so an offset never rings.
             fresh = slice(None)
             if self._invalid is not None:
                 fresh = np.isin(self.layout.field_rows, list({*self._invalid} ^ {*block.invalid}))
@@ -93,10 +102,8 @@ class Filter(Stage[FilterSettings]):
         return [block]
 
     def _run(self, x: Array, state: Array) -> tuple[Array, Array]:
-        from scipy import signal
-
         by_section = state.reshape(len(x), len(self.sections), 2).swapaxes(0, 1)
-        y, after = signal.sosfilt(self.sections, x, zi=by_section)
+        y, after = scipy.signal.sosfilt(self.sections, x, zi=by_section)
         return y, after.swapaxes(0, 1).reshape(state.shape)
 
     def _transition(self, samples: int) -> Array:
@@ -112,22 +119,18 @@ class Filter(Stage[FilterSettings]):
             return None
         seconds = min(60, 2 * self.settings.highpass_order / self.settings.highpass_hz)
         step = np.ones((1, 1 + round(seconds * self.context.rate)))
-        (course,), _ = self._run(step, np.zeros((1, len(self._at_rest))))
-        return course / course[0]
+        (decay,), _ = self._run(step, np.zeros((1, len(self._at_rest))))
+        return decay / decay[0]
 
     def response(self, frequency_hz: float, patterns: Array, bad: Bad = ()) -> Array:
-        delays = np.exp(-2j * np.pi * frequency_hz / self.context.rate * np.arange(3))
+        _, (gain,) = scipy.signal.sosfreqz(self.sections, [frequency_hz], fs=self.context.rate)
         result = patterns.astype(complex)
-        result[self.layout.field_index] *= np.prod(
-            (self.sections[:, :3] @ delays) / (self.sections[:, 3:] @ delays)
-        )
+        result[self.layout.field_index] *= gain
         return result
 
 
 def filter_fields(settings: FilterSettings, rate: float, data: Array) -> Array:
     """Filter a whole (channels, samples) array as the stage would."""
-    from scipy import signal
-
     sections = design_sections(settings, rate)
-    state = signal.sosfilt_zi(sections)[:, None] * data[None, :, :1]
-    return signal.sosfilt(sections, data, zi=state)[0]
+    state = scipy.signal.sosfilt_zi(sections)[:, None] * data[None, :, :1]
+    return scipy.signal.sosfilt(sections, data, zi=state)[0]

@@ -1,4 +1,4 @@
-"""Homogeneous and harmonic field correction (Seymour et al. 2022)."""
+"""Homogeneous field correction (HFC), and its extension to higher harmonics."""
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +10,8 @@ from ..framework.protocols import good_fields
 from ..framework.stage import StageContext, StageStatus
 from ..geometry.harmonics import NEEDS_POSITIONS, external_basis, moments
 
-# Above this share of the array's dimensions, most of a brain signal's pattern goes as well.
+# Above this share of the array's dimensions, most of a brain signal's pattern goes as well. Chosen
+# by judgement; it only decides when to warn.
 _SAFE_SHARE = 0.2
 # As MNE does, ignore what the array sees a hundred times more weakly than the rest.
 _TOLERANCE = 1e-2
@@ -24,6 +25,21 @@ class HfcSettings(Settings):
 
 
 class Hfc(Projector[HfcSettings]):
+    """Homogeneous field correction (HFC): projection away from the fields of distant sources.
+
+    y = (I - NN⁺)·x on the good primaries with a position. The columns of N are the fields of the
+    external spherical harmonics up to `order`; at order 1 its rows are the sensors' axes.
+
+    References
+    ----------
+    Tierney et al. (2021). Modelling optically pumped magnetometer interference in MEG as a
+    spatially homogeneous magnetic field. NeuroImage 244, 118484.
+    doi:10.1016/j.neuroimage.2021.118484
+
+    Tierney et al. (2022). Spherical harmonic based noise rejection and neuronal sampling with
+    multi-axis OPMs. NeuroImage, 119338. doi:10.1016/j.neuroimage.2022.119338
+    """
+
     name = "hfc"
     settings_type = HfcSettings
 
@@ -31,33 +47,23 @@ class Hfc(Projector[HfcSettings]):
         super().__init__(settings, context)
         self._placed = self.layout.primary_fields(placed=True)
         self._count = int(self._placed.sum())
-        if not self._unmet_requirement():
+        if moments(settings.order) < self._count:
             self._basis = external_basis(self.layout, settings.order)
 
-    def _unmet_requirement(self) -> str | None:
-        if not self._count:
-            return NEEDS_POSITIONS
-        if moments(self.settings.order) < self._count:
-            return None
-        fitting = [order for order in range(1, 9) if moments(order) < self._count]
-        remedy = f"Set hfc.order to {fitting[-1]} or less." if fitting else "Use fsssc instead."
-        return f"{self._cost()}, which leaves nothing. {remedy}"
-
     def status(self) -> StageStatus:
-        if requirement := self._unmet_requirement():
-            return StageStatus(requirement)
+        order, count = self.settings.order, self._count
+        if not count:
+            return StageStatus(NEEDS_POSITIONS)
+        cost = f"Order {order} takes {moments(order)} dimensions of {count} placed primaries"
+        if moments(order) >= count:
+            fitting = [lower for lower in range(1, order) if moments(lower) < count]
+            remedy = f"Set hfc.order to {fitting[-1]} or less." if fitting else "Use fsssc instead."
+            return StageStatus(f"{cost}, which leaves nothing. {remedy}")
         notes = unplaced_notes(self.layout)
-        if moments(self.settings.order) > _SAFE_SHARE * self._count:
-            remedy = "Lower hfc.order, or use" if self.settings.order > 1 else "Use"
-            notes.append(
-                f"Warning: {self._cost()}, and much of the brain's signal with them. "
-                f"{remedy} fsssc."
-            )
+        if moments(order) > _SAFE_SHARE * count:
+            remedy = "Lower hfc.order, or use fsssc." if order > 1 else "Use fsssc."
+            notes.append(f"Warning: {cost}, and much of the brain's signal with them. {remedy}")
         return StageStatus(notes=notes)
-
-    def _cost(self) -> str:
-        order = self.settings.order
-        return f"Order {order} takes {moments(order)} dimensions of {self._count} placed primaries"
 
     def solve(self, bad: Bad) -> Factors:
         rows = self._placed & good_fields(self.layout, bad)

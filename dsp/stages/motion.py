@@ -1,14 +1,19 @@
-"""Regression of the head's position and rotation, in windows (Seymour et al. 2022)."""
+"""Regression of the head's position and rotation out of the fields.
+
+Unless a comment derives it, each constant was chosen by judgement, and checked on the simulator's
+moving head. No real tracker was available.
+"""
 
 import math
 
 import numpy as np
+import scipy
 from pydantic import Field, NonNegativeFloat, PositiveFloat
 
 from ...core.block import Array, Bad, Block
 from ...core.errors import ConfigError, suggest
 from ...core.settings import Settings
-from ..framework.stage import StageContext, StageStatus, Stream
+from ..framework.stage import StageContext, StageStatus
 from ..framework.windowed import Windowed
 from ..numerics.regression import products, regress
 from ..numerics.stft import WindowedFft
@@ -20,7 +25,7 @@ TRACKED = "pose_tracked"
 
 _RIDGE = 1e-9
 # A window with less of its weight on tracked samples is left out of the fit.
-_LEAST_SHARE = 0.25
+_MIN_TRACKED_SHARE = 0.25
 # In units of the residual's power, a useless regressor explains 2 on average, and seldom this.
 _CHANCE = 5.0
 
@@ -42,14 +47,12 @@ class MotionSettings(Settings):
 
 def bridge(pose: Array, tracked: Array) -> Array:
     """Fill the untracked samples of (parts, samples): smoothly between, and level beyond."""
-    from scipy.interpolate import PchipInterpolator
-
     known, lost = np.flatnonzero(tracked), np.flatnonzero(~tracked)
     filled = pose.copy()
     if len(known) == 1:
         filled[:, lost] = pose[:, known]
     elif len(lost):
-        curve = PchipInterpolator(known, pose[:, known], axis=1)
+        curve = scipy.interpolate.PchipInterpolator(known, pose[:, known], axis=1)
         filled[:, lost] = curve(lost.clip(known[0], known[-1]))
     return filled
 
@@ -59,17 +62,27 @@ def _significant_weights(cross: Array, gram: Array) -> Array:
 
     Chance weights would take brain signal, and add the room's drift, while the head is still.
     """
-    from scipy import linalg
-
     scale = 1 / np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
     lower = np.linalg.cholesky(gram * np.outer(scale, scale) + _RIDGE * np.eye(len(gram)))
-    parts = linalg.solve_triangular(lower, (cross * scale).T, lower=True)
+    parts = scipy.linalg.solve_triangular(lower, (cross * scale).T, lower=True)
     explained = (parts**2).sum(axis=1, keepdims=True).clip(_CHANCE)
     parts *= 1 - (_CHANCE / explained) ** 2
-    return linalg.solve_triangular(lower.T, parts).T * scale
+    return scipy.linalg.solve_triangular(lower.T, parts).T * scale
 
 
 class Motion(Windowed[MotionSettings]):
+    """Motion regression: removal of the field that follows the head's pose.
+
+    y(f) = x(f) - W·p(f) below `lowpass_hz`, in Hann windows. The regressors p are a constant, the
+    pose, its velocity and, if `quadratic`, the products of its parts. W is their least-squares fit
+    over the last `memory_s`, with each frequency weighted by the inverse of the residual's power.
+
+    References
+    ----------
+    Seymour et al. (2022). Interference suppression techniques for OPM-based MEG: opportunities and
+    challenges. NeuroImage 247, 118834. doi:10.1016/j.neuroimage.2021.118834
+    """
+
     name = "motion"
     settings_type = MotionSettings
     is_time_varying = True
@@ -90,71 +103,61 @@ class Motion(Windowed[MotionSettings]):
         count = 2 * parts + len(self._pairs[0]) + 1
         self._regressors = WindowedFft(count, self.size)
         self._band = slice(0, math.ceil(settings.lowpass_hz * self.size / context.rate))
-        self._kept = (
-            math.exp(-settings.window_s / 4 / settings.memory_s) if settings.memory_s else 0
-        )
+        hop_s = settings.window_s / 4
+        self._forgetting = math.exp(-hop_s / settings.memory_s) if settings.memory_s else 0
         self._cross = np.zeros((len(self.layout.field_rows), count))
         self._gram, self._weights = np.zeros((count, count)), np.zeros_like(self._cross)
         self._origin: Array | None = None
-        self._level: Array | None = None
+        self._log_psd: Array | None = None
         self.reset()
 
-    @classmethod
-    def supports(cls, settings: MotionSettings, stream: Stream) -> bool:
-        return stream == "clean"
-
     def status(self) -> StageStatus:
-        return StageStatus(self._unmet_requirement())
-
-    def _unmet_requirement(self) -> str | None:
         for name in self.settings.channels:
             if name not in self.layout.names:
                 others = [self.layout.names[row] for row in self.layout.rows("aux")]
-                return (
+                hint = f" {suggest(name, others)}".rstrip() if others else ""
+                return StageStatus(
                     f"It needs the head's pose, and there is no channel {name!r}. "
-                    "Set motion.channels, pose.optitrack or pose.messages. "
-                    + (suggest(name, others) if others else "")
-                ).strip()
-        return None
+                    f"Set motion.channels, pose.optitrack or pose.messages.{hint}"
+                )
+        return StageStatus()
 
     def reset(self) -> None:
         super().reset()
-        self._extent: range | None = None
+        self._received: range | None = None
         self._last: Array | None = None
         self._state: Array | None = None
 
     def process(self, block: Block) -> list[Block]:
-        self._extent = range(self._extent.start if self._extent else block.first, block.stop)
+        self._received = range(self._received.start if self._received else block.first, block.stop)
         return super().process(block)
 
     def _design(self, pose: Array, tracked: Array) -> Array:
         """(regressors, size). The filter's state moves on by one hop."""
-        from scipy import signal
-
         anchored = tracked.copy()
         if self._last is not None and not tracked[0]:
             pose[:, 0], anchored[0] = self._last, True
         pose = bridge(pose, anchored)
-        hop = self.size // 4
+        hop, sections = self.hop, self._sections
         self._last = pose[:, hop]
         if self._origin is None:
             self._origin = pose[:, :1]
         pose = pose - self._origin
         terms = np.vstack((pose, pose[self._pairs[0]] * pose[self._pairs[1]]))
         if self._state is None:
-            self._state = signal.sosfilt_zi(self._sections)[:, None] * terms[None, :, :1]
-        head, self._state = signal.sosfilt(self._sections, terms[:, :hop], zi=self._state)
-        terms = np.hstack((head, signal.sosfilt(self._sections, terms[:, hop:], zi=self._state)[0]))
+            self._state = scipy.signal.sosfilt_zi(sections)[:, None] * terms[None, :, :1]
+        head, self._state = scipy.signal.sosfilt(sections, terms[:, :hop], zi=self._state)
+        terms = np.hstack((head, scipy.signal.sosfilt(sections, terms[:, hop:], zi=self._state)[0]))
         # Velocities take up the lag between the tracker and the sensors.
-        linear, products = terms[: len(pose)], terms[len(pose) :]
-        return np.vstack((np.ones(self.size), linear, np.gradient(linear, axis=1), products))
+        linear, quadratic = terms[: len(pose)], terms[len(pose) :]
+        return np.vstack((np.ones(self.size), linear, np.gradient(linear, axis=1), quadratic))
 
     def estimate(self, frame: Array, first: int, bad: Bad) -> Array | None:
-        if self._unmet_requirement() or self._extent is None:
+        if self.status().unmet_requirement or self._received is None:
             return None
         pose, index = frame[self._rows], first + np.arange(self.size)
         tracked = np.isfinite(pose).all(axis=0)
-        tracked &= (index >= self._extent.start) & (index < self._extent.stop)
+        tracked &= (index >= self._received.start) & (index < self._received.stop)
         if TRACKED in self.layout.names:
             tracked &= frame[self.layout.index(TRACKED)] > 0.5
         if self._last is None and not tracked.any():
@@ -162,38 +165,38 @@ class Motion(Windowed[MotionSettings]):
         design = self._design(pose, tracked)
         # Bridged samples are cleaned, but take no part in the fit.
         if tracked.any():
-            fields = frame[self.layout.field_index]
-            self._fit(fields, design, tracked, ~np.isin(self.layout.field_rows, bad))
+            self._fit(frame[self.layout.field_index], design, tracked, bad)
         spectrum = np.zeros((len(self._weights), self.size // 2 + 1), dtype=complex)
         spectrum[:, self._band] = self._weights @ self._regressors.forward(design)[:, self._band]
         return self.transform.inverse(spectrum)
 
-    def _fit(self, fields: Array, design: Array, tracked: Array, good: Array) -> None:
-        from scipy import ndimage
-
+    def _fit(self, fields: Array, design: Array, tracked: Array, bad: Bad) -> None:
         part = self._regressors.forward(design * tracked)[:, self._band]
         spectrum = self.transform.forward(fields * tracked)[:, self._band].copy()
         # A bad channel is taken to have followed its last weights, which so stay as they are.
-        spectrum[~good] = self._weights[~good] @ part
+        masked = np.isin(self.layout.field_rows, bad)
+        spectrum[masked] = self._weights[masked] @ part
         # The room's own drift is as large as the movement's field. Leaning on the frequencies
         # where little else is left keeps it out of the weights.
         linear = part[: 2 * len(self._rows) + 1]
         plain = regress(products(spectrum, linear), products(linear, linear), _RIDGE)
         # Until the weights are good, a plain fit of this window tells better what is left.
         chance = min(0.9, len(linear) / (part.shape[1] * tracked.mean()))
-        left = min(
+        residual = min(
             (np.abs(spectrum - self._weights @ part) ** 2).sum(axis=0),
             (np.abs(spectrum - plain @ linear) ** 2).sum(axis=0) / (1 - chance) ** 2,
             key=np.sum,
         )
         share = np.average(tracked, weights=self.transform.taper**2)
-        if not left.any() or share < _LEAST_SHARE:
+        if not residual.any() or share < _MIN_TRACKED_SHARE:
             return
-        level = np.log(ndimage.uniform_filter1d(left, 9).clip(1e-9 * left.max()) / share)
-        self._level = level = level if self._level is None else 0.8 * self._level + 0.2 * level
-        weighted = part / np.exp(level)
-        self._gram = self._kept * self._gram + products(part, weighted)
-        self._cross = self._kept * self._cross + products(spectrum, weighted)
+        # The residual's spectrum, smoothed over 9 bins and over about 5 windows.
+        smoothed = scipy.ndimage.uniform_filter1d(residual, 9).clip(1e-9 * residual.max())
+        latest = np.log(smoothed / share)
+        self._log_psd = latest if self._log_psd is None else 0.8 * self._log_psd + 0.2 * latest
+        weighted = part / np.exp(self._log_psd)
+        self._gram = self._forgetting * self._gram + products(part, weighted)
+        self._cross = self._forgetting * self._cross + products(spectrum, weighted)
         self._weights = _significant_weights(self._cross, self._gram)
 
     def response(self, frequency_hz: float, patterns: Array, bad: Bad = ()) -> Array:

@@ -9,7 +9,7 @@ from .gradiometer import Gradiometer
 from .hfc import Hfc
 from .lines import Lines
 from .motion import Motion
-from .physio import Physio
+from .physio.stage import Physio
 from .s3p import S3p
 from .ssp import Ssp
 from .sss import Sss

@@ -1,28 +1,24 @@
-"""Spectral signal-space projection: SSP at each frequency (Zhao et al. 2024)."""
+"""Spectral signal-space projection (S3P), fitted to the empty room."""
 
 import numpy as np
+import scipy
 from pydantic import Field, PositiveInt
 
 from ...core.block import Array, Bad
 from ...core.changes import Arrays
 from ...core.settings import Settings
 from ..framework.per_mask import PerMask
-from ..framework.protocols import (
-    NEEDS_EMPTY_ROOM,
-    EmptyRoom,
-    StageCalibration,
-    UnmetRequirement,
-    good_fields,
-)
-from ..framework.stage import StageContext, StageStatus, Stream
+from ..framework.protocols import NEEDS_EMPTY_ROOM, EmptyRoom, UnmetRequirement
+from ..framework.stage import CalibratedStage, StageContext, StageStatus
 from ..framework.windowed import Windowed
 from ..numerics.stft import hann, window_size
-from .ssp import learn_only_if_wanted, rank_too_high
+from .ssp import decline_if_costly, rank_too_high
 
-# Above this many channels the patterns are learnt only for a chain that asks for them.
+# Above this many channels the patterns are fitted only for a chain that asks for them.
 _CHEAP_CHANNELS = 200
+# So many patterns are stored unasked, so that one calibration suits the usual ranks.
 _STORED_RANK = 10
-_FEWEST_WINDOWS = 8
+_MIN_WINDOWS = 8
 
 
 class S3pSettings(Settings):
@@ -34,7 +30,7 @@ class S3pSettings(Settings):
     """Length of the window, and so the delay."""
 
 
-def _strongest(snapshots: Array, rank: int) -> Array:
+def _leading_factors(snapshots: Array, rank: int) -> Array:
     """(bins, channels, rank) factors of the cross-spectra of (bins, channels, windows).
 
     Subspace iteration keeps a channels × channels matrix out of every bin.
@@ -47,46 +43,50 @@ def _strongest(snapshots: Array, rank: int) -> Array:
     return (basis @ vectors * np.sqrt(values.clip(0))[:, None])[..., ::-1]
 
 
-class S3p(Windowed[S3pSettings]):
+class S3p(Windowed[S3pSettings], CalibratedStage[S3pSettings]):
+    """Spectral signal-space projection (S3P): SSP with its own patterns at each frequency.
+
+    y(f) = (I - U(f)U(f)ᴴ)·x(f) on the good primaries, in Hann windows. U(f) holds the `rank`
+    leading eigenvectors of the empty room's cross-spectrum at f, as the stages upstream leave it.
+
+    References
+    ----------
+    Ramírez et al. (2011). Spectral signal space projection algorithm for frequency domain MEG and
+    EEG denoising, whitening, and source imaging. NeuroImage 56, 78-92.
+    doi:10.1016/j.neuroimage.2011.02.002
+
+    Zhao et al. (2024). Automatic estimation of the interference subspace dimension threshold in the
+    subspace projection algorithms of magnetoencephalography based on evoked state data.
+    Bioengineering 11, 428. doi:10.3390/bioengineering11050428
+    """
+
     name = "s3p"
     settings_type = S3pSettings
     invalidates_references = True
-    calibration: StageCalibration | None = None
 
     def __init__(self, settings: S3pSettings, context: StageContext) -> None:
         super().__init__(settings, context, settings.window_s)
         self._factors = PerMask(self, self._solve)
 
     @classmethod
-    def supports(cls, settings: S3pSettings, stream: Stream) -> bool:
-        return stream == "clean"
-
-    @classmethod
     def fit(cls, settings: S3pSettings, empty_room: EmptyRoom) -> Arrays:
-        from scipy import fft
-
-        learn_only_if_wanted(cls.name, empty_room, _CHEAP_CHANNELS)
+        decline_if_costly(cls.name, empty_room, _CHEAP_CHANNELS)
         size = window_size(settings.window_s, empty_room.rate)
-        if empty_room.raw.shape[1] < _FEWEST_WINDOWS * size:
+        if empty_room.raw.shape[1] < _MIN_WINDOWS * size:
             raise UnmetRequirement(
-                f"The empty room is too short: s3p needs {_FEWEST_WINDOWS * settings.window_s:g} s "
+                f"The empty room is too short: s3p needs {_MIN_WINDOWS * settings.window_s:g} s "
                 "for its window. Record 60 s, or shorten s3p.window_s."
             )
         starts = range(0, empty_room.raw.shape[1] - size + 1, size // 2)
         snapshots = np.empty((size // 2 + 1, len(empty_room.raw), len(starts)), dtype=np.complex64)
         scale = hann(size) / empty_room.filtered.std()
         for index, at in enumerate(starts):
-            snapshots[..., index] = np.asarray(
-                fft.rfft(empty_room.filtered[:, at : at + size] * scale)
-            ).T
+            frame = empty_room.filtered[:, at : at + size] * scale
+            snapshots[..., index] = np.transpose(scipy.fft.rfft(frame))
         rank = min(max(_STORED_RANK, settings.rank + 2), *snapshots.shape[1:])
         parts = np.array_split(snapshots, len(snapshots) // 16 + 1)
-        factors = [_strongest(part.astype(complex), rank) for part in parts]
+        factors = [_leading_factors(part.astype(complex), rank) for part in parts]
         return {"factors": np.concatenate(factors).astype(np.complex64)}
-
-    def set_calibration(self, calibration: StageCalibration | None) -> None:
-        self.calibration = calibration
-        self.revision += 1
 
     def status(self) -> StageStatus:
         return StageStatus(self._unmet_requirement())
@@ -110,7 +110,7 @@ class S3p(Windowed[S3pSettings]):
         assert self.calibration is not None
         stored = self.calibration.arrays["factors"][:, self.calibration.order].astype(complex)
         factors = self.context.upstream.project(stored, bad) * self.layout.primary_fields()[:, None]
-        good = factors * good_fields(self.layout, bad, self.calibration)[:, None]
+        good = factors * self.good_fields(bad)[:, None]
         values, vectors = np.linalg.eigh(good.conj().mT @ good)
         kept = slice(values.shape[1] - self.rank_lost(bad), None)
         values = np.where(values > 1e-13 * values[:, -1:], values, np.inf)
@@ -143,7 +143,5 @@ class S3p(Windowed[S3pSettings]):
         """Each frequency has its own."""
 
     def rank_lost(self, bad: Bad = ()) -> int:
-        good = int(
-            (self.layout.primary_fields() & good_fields(self.layout, bad, self.calibration)).sum()
-        )
+        good = int((self.layout.primary_fields() & self.good_fields(bad)).sum())
         return 0 if self._unmet_requirement() else max(0, min(self.settings.rank, good - 1))

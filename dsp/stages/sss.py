@@ -1,4 +1,4 @@
-"""Signal-space separation, and its temporal extension (Clarke et al. 2022)."""
+"""Signal-space separation (SSS), and its temporal extension (tSSS)."""
 
 from typing import Any
 
@@ -16,7 +16,10 @@ from ..geometry.harmonics import NEEDS_POSITIONS, moments, multipole_basis
 from ..geometry.head import find_sphere
 
 # MNE refuses a basis from this condition number up.
-_WORST_CONDITION = 1000
+_MAX_CONDITION = 1000
+# The shortest window of tSSS. In a short one any two sets of waveforms overlap, and the brain's
+# would go too. Chosen by judgement.
+_SAMPLES_PER_CHANNEL = 4
 
 
 class SssSettings(Settings):
@@ -35,6 +38,21 @@ class SssSettings(Settings):
 
 
 class Sss(Projector[SssSettings]):
+    """Signal-space separation (SSS): the part of the field whose sources lie inside the array.
+
+    y = S_in·c_in on the good primaries with a position, where [c_in; c_out] = [S_in, S_out]⁺·x.
+    S_in and S_out are the multipole bases of inner and outer sources about the head's origin, and c
+    holds their moments. With `window_s`, the stage is a `TemporalSss`.
+
+    References
+    ----------
+    Taulu and Kajola (2005). Presentation of electromagnetic multichannel data: the signal space
+    separation method. J. Appl. Phys. 97, 124905. doi:10.1063/1.1935742
+
+    Clarke et al. (2022). Improving localization accuracy of neural sources by pre-processing:
+    demonstration with infant MEG data. Front. Neurol. 13, 827529. doi:10.3389/fneur.2022.827529
+    """
+
     name = "sss"
     settings_type = SssSettings
 
@@ -79,7 +97,7 @@ class Sss(Projector[SssSettings]):
         if requirement := self._unmet_requirement():
             return StageStatus(requirement)
         notes = unplaced_notes(self.layout)
-        if (condition := np.linalg.cond(self.basis)) >= _WORST_CONDITION:
+        if (condition := np.linalg.cond(self.basis)) >= _MAX_CONDITION:
             notes.append(
                 f"Warning: this array can hardly tell inside from outside (condition number "
                 f"{condition:.0f}), so SSS amplifies noise. Lower the orders, or use fsssc."
@@ -105,7 +123,17 @@ def _waveforms(data: Array) -> Array:
 
 
 class TemporalSss(Windowed[SssSettings]):
-    """Also removes the waveforms that show both inside and in what the basis cannot explain."""
+    """Temporal SSS (tSSS), which also removes interference from sources near the sensors.
+
+    Y = Y_in·(I - LLᵀ) in each window, where Y_in is the (channels, samples) output of SSS. The
+    orthonormal columns of L are the waveforms that Y_in shares, at a canonical correlation of at
+    least `correlation`, with the residual that neither basis explains.
+
+    References
+    ----------
+    Taulu and Simola (2006). Spatiotemporal signal space separation method for rejecting nearby
+    interference in MEG measurements. Phys. Med. Biol. 51, 1759-1768. doi:10.1088/0031-9155/51/7/008
+    """
 
     name = Sss.name
     settings_type = SssSettings
@@ -115,16 +143,13 @@ class TemporalSss(Windowed[SssSettings]):
         super().__init__(settings, context, settings.window_s)
         self._spatial = Sss(settings, context)
         self._residual = PerMask(self, self._unexplained)
-        self._requirement = self._unmet_requirement()
+        self._requirement = self._spatial.status().unmet_requirement
+        if self.size < (min_size := _SAMPLES_PER_CHANNEL * int(self._spatial.placed.sum())):
+            min_s = min_size / context.rate
+            self._requirement = f"Set sss.window_s to at least {min_s:.2g}; 10 is usual."
 
     def status(self) -> StageStatus:
         return StageStatus(self._requirement, self._spatial.status().notes)
-
-    def _unmet_requirement(self) -> str | None:
-        # In a short window any two sets of waveforms overlap, and the brain's would go too.
-        if self.size < (least := 4 * int(self._spatial.placed.sum())):
-            return f"Set sss.window_s to at least {least / self.context.rate:.2g}; 10 is usual."
-        return self._spatial.status().unmet_requirement
 
     def _unexplained(self, bad: Bad) -> Array:
         """(dimensions, field channels): the directions that no harmonic reaches."""

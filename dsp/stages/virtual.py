@@ -1,9 +1,10 @@
-"""Virtual channels: an LCMV beamformer at each named place (Seymour et al. 2022)."""
+"""Virtual channels: the output of a beamformer at each named place."""
 
 import math
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from pydantic import Field, PositiveFloat
 
 from ...core.block import Array, Bad, Block
@@ -16,8 +17,10 @@ from ..framework.stage import Stage, StageContext, StageStatus
 from ..geometry.harmonics import NEEDS_POSITIONS
 from ..geometry.head import find_sphere, lead_field
 
+# Chosen by judgement: the band over which the response of the stages upstream is averaged, and the
+# farthest that a place may lie from a source of the forward model.
 _BAND_HZ = (4.0, 40.0)
-_NEAREST_SOURCE_M = 0.015
+_MAX_SOURCE_DISTANCE_M = 0.015
 
 
 class VirtualSettings(Settings):
@@ -36,6 +39,21 @@ class VirtualSettings(Settings):
 
 
 class Virtual(Stage[VirtualSettings]):
+    """Virtual channels, by a unit-gain linearly constrained minimum-variance (LCMV) beamformer.
+
+    q = wᵀx in A·m, with w = C⁻¹l/(lᵀC⁻¹l). C is the regularised running covariance of the good
+    primaries, and l the lead field of a dipole at the place, as the stages upstream leave it.
+    Unless it is given, the dipole's direction is that with the most output for its noise gain.
+
+    References
+    ----------
+    Van Veen et al. (1997). Localization of brain electrical activity via linearly constrained
+    minimum variance spatial filtering. IEEE Trans. Biomed. Eng. 44, 867-880. doi:10.1109/10.623056
+
+    Sekihara and Nagarajan (2008). Adaptive Spatial Filters for Electromagnetic Brain Imaging.
+    Springer. doi:10.1007/978-3-540-79370-0
+    """
+
     name = "virtual"
     settings_type = VirtualSettings
     is_readout = True
@@ -58,21 +76,19 @@ class Virtual(Stage[VirtualSettings]):
         count = len(self.layout.field_rows)
         self._recent = np.zeros((count, max(2, round(settings.update_s * context.rate))))
         self._sum, self._counts = np.zeros((count, count)), np.zeros(count)
-        self._whole = np.zeros(count, dtype=bool)
+        self._always_good = np.zeros(count, dtype=bool)
         self._weights = np.zeros((len(settings.places), count))
         self.reset()
 
     def _lead_field(self, name: str) -> Array | None:
         """(field channels, directions), with NaN for channels that the model does not reach."""
         layout, head = self.context.layout, self.context.head
-        place, direction = (
-            np.array(self.settings.places[name]),
-            self.settings.orientations.get(name),
-        )
+        place = np.array(self.settings.places[name])
+        direction = self.settings.orientations.get(name)
         remedy = "Give it in metres, in the frame of the sensors."
         if head.lead_field is not None and head.sources is not None:
             distances = np.linalg.norm(head.sources - place, axis=1)
-            if distances.min() > _NEAREST_SOURCE_M:
+            if distances.min() > _MAX_SOURCE_DISTANCE_M:
                 raise ConfigError(
                     f"virtual.places.{name} is {1000 * distances.min():.0f} mm from the nearest "
                     f"source of the forward model. {remedy}"
@@ -90,13 +106,11 @@ class Virtual(Stage[VirtualSettings]):
                 f"virtual.places.{name} must lie inside the head and off its centre: within "
                 f"{sphere.radius:.3f} m of {sphere.origin.round(3).tolist()}. {remedy}"
             )
-        rows = layout.field_rows
-        field = lead_field(
-            layout.positions[rows], layout.orientations[rows], sphere.origin, place[None]
-        )
+        sensors = layout.positions[layout.field_rows], layout.orientations[layout.field_rows]
+        field = lead_field(*sensors, sphere.origin, place[None])[:, 0]
         if not direction:
-            return field[:, 0]
-        along = field[:, 0] @ (np.array(direction)[:, None] / np.linalg.norm(direction))
+            return field
+        along = field @ (np.array(direction)[:, None] / np.linalg.norm(direction))
         if np.nanmax(np.abs(along)) < 1e-3 * np.nanmax(np.abs(field)):
             raise ConfigError(
                 f"virtual.orientations.{name} is radial, and such a dipole has no field. Turn it."
@@ -112,21 +126,16 @@ class Virtual(Stage[VirtualSettings]):
 
     def reset(self) -> None:
         self._solved_for: Bad | None = None
-        self._whole[:] = False
+        self._always_good[:] = False
 
     def _solve(self, bad: Bad) -> tuple[Array, dict[int, Array]]:
         """(places, field channels) weights of unit gain, and the directions that they look in."""
-        from scipy import linalg
-
         weights, directions = np.zeros_like(self._weights), {}
         fields = [field for field in self._lead_fields if field is not None]
         if not fields:
             return weights, directions
-        rows = (
-            self.layout.primary_fields()
-            & good_fields(self.layout, bad)
-            & np.isfinite(fields[0][:, 0])
-        )
+        modelled = np.isfinite(fields[0][:, 0])
+        rows = self.layout.primary_fields() & good_fields(self.layout, bad) & modelled
         covariance = np.eye(len(rows))
         if self._counts[rows].any():
             rows &= self._counts > 0
@@ -134,19 +143,19 @@ class Virtual(Stage[VirtualSettings]):
         if not rows.any() or not (level := covariance.diagonal()[rows].mean()):
             return weights, directions
         loading = self.settings.regularization * np.eye(rows.sum())
-        factor = linalg.cho_factor(covariance[np.ix_(rows, rows)] / level + loading)
-        known = np.nan_to_num(np.hstack(fields))
-        arrived = self.context.upstream.band_response(_BAND_HZ, self.context.rate, known, bad)[rows]
+        factor = scipy.linalg.cho_factor(covariance[np.ix_(rows, rows)] / level + loading)
+        stacked = np.nan_to_num(np.hstack(fields))
+        at_input = self.context.upstream.band_response(_BAND_HZ, self.context.rate, stacked, bad)
         ends = np.cumsum([field.shape[1] for field in fields])
-        for at, field in enumerate(np.split(arrived, ends[:-1], axis=1)):
+        for at, field in enumerate(np.split(at_input[rows], ends[:-1], axis=1)):
             _, sizes, axes = np.linalg.svd(field, full_matrices=False)
             # A radial dipole has no field in a sphere, and next to none in a head.
             if not len(axes := axes[sizes > 0.2 * sizes[0]]):
                 continue
             field = field @ axes.T / sizes[0]
-            solved = linalg.cho_solve(factor, field)
+            solved = scipy.linalg.cho_solve(factor, field)
             # The direction with the most output for its noise gain (Sekihara's max-power).
-            best = linalg.eigh(field.T @ solved, solved.T @ solved)[1][:, -1]
+            best = scipy.linalg.eigh(field.T @ solved, solved.T @ solved)[1][:, -1]
             best /= np.linalg.norm(best)
             direction = best @ axes
             before = self._directions.get(at, np.eye(len(direction))[np.abs(direction).argmax()])
@@ -155,12 +164,13 @@ class Virtual(Stage[VirtualSettings]):
             weights[at, rows] = sign * solved @ best / (best @ field.T @ solved @ best) / sizes[0]
         return weights, directions
 
-    def _learn(self) -> None:
-        """Add the finished stretch to the covariance, for channels that were good throughout."""
-        kept = math.exp(-self.settings.update_s / self.settings.memory_s)
-        centred = (self._recent - self._recent.mean(axis=1, keepdims=True)) * self._whole[:, None]
-        self._sum = kept * self._sum + centred @ centred.T
-        self._counts = kept * self._counts + self._whole
+    def _update_covariance(self) -> None:
+        """Add the finished segment to the covariance, for channels that were good throughout."""
+        forgetting = math.exp(-self.settings.update_s / self.settings.memory_s)
+        centred = self._recent - self._recent.mean(axis=1, keepdims=True)
+        centred *= self._always_good[:, None]
+        self._sum = forgetting * self._sum + centred @ centred.T
+        self._counts = forgetting * self._counts + self._always_good
         self._solved_for = None
 
     def process(self, block: Block) -> list[Block]:
@@ -170,9 +180,9 @@ class Virtual(Stage[VirtualSettings]):
             at = (block.first + done) % size
             count = min(block.samples - done, size - at)
             if at == 0:
-                self._whole[:] = True
+                self._always_good[:] = True
             if at == 0 or block.bad != self._solved_for:
-                self._whole &= good_fields(self.layout, block.bad)
+                self._always_good &= good_fields(self.layout, block.bad)
                 self._weights, directions = self._solve(block.bad)
                 self._directions.update(directions)
                 self._solved_for = block.bad
@@ -180,7 +190,7 @@ class Virtual(Stage[VirtualSettings]):
             added[:, done : done + count] = self._weights @ part
             done += count
             if at + count == size:
-                self._learn()
+                self._update_covariance()
         block.data = np.vstack((block.data, added))
         return [block]
 

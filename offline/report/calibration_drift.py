@@ -1,4 +1,4 @@
-"""Today's empty room against an earlier calibration."""
+"""The drift of a calibration: today's empty room against the one that was fitted."""
 
 from dataclasses import dataclass
 
@@ -16,18 +16,18 @@ from ...dsp.stages.fsssc.settings import FssscSettings
 from ...pipeline.runner import apply_fixed
 from .data import ReportData
 
-_LONGEST_S, _SHORTEST_S, _SETTLING_S = 60.0, 5.0, 2.0
+_MAX_S, _MIN_S, _SETTLING_S = 60.0, 5.0, 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Of the primaries that are good in both. Amplitudes are in fT/√Hz."""
+    """An empty room beside a calibration, on the primaries that are good in both. In fT/√Hz."""
 
     calibration: Calibration
     names: list[str]
     floor_then: Array
     floor_now: Array
-    """(channels,) at 100-200 Hz."""
+    """(channels,) in the bins of `sensor_band` that the calibration itself reads."""
     frequencies: Array
     raw: Array
     cleaned: Array
@@ -36,37 +36,34 @@ class Comparison:
 
 def compare(report: ReportData, calibration: Calibration) -> Comparison:
     recording, rate, layout = report.main, report.rate, report.main.layout
-    learnt = match_calibration(calibration, layout, rate).get("fsssc")
+    fitted = match_calibration(calibration, layout, rate).get("fsssc")
     first, stop = max(report.segments(), key=lambda ends: ends[1] - ends[0])
-    stop = min(stop, first + round(_LONGEST_S * rate))
-    if learnt is None or stop - first < _SHORTEST_S * rate:
+    stop = min(stop, first + round(_MAX_S * rate))
+    if fitted is None or stop - first < _MIN_S * rate:
         raise OpmdError(
-            f"A comparison needs {_SHORTEST_S:g} s of empty room, and a calibration that was long "
+            f"A comparison needs {_MIN_S:g} s of empty room, and a calibration that was long "
             "enough for fsssc. Record 60 s of each, or leave out --calibration."
         )
     masked = {span.channel for span in report.bad if span.first < stop and span.stop > first}
     bad = tuple(row for row, name in enumerate(layout.names) if name in masked)
-    kept = learnt.usable & np.isin(layout.field_rows, np.setdiff1d(layout.rows("primary"), bad))
+    kept = fitted.usable & np.isin(layout.field_rows, np.setdiff1d(layout.rows("primary"), bad))
     rows = layout.field_rows[kept]
     if not len(rows):
         raise OpmdError("No channel is good in both the recording and the calibration. Check both.")
 
     # With no learner and no guard, what the calibration does not know stays in.
-    chain = Chain(
-        ChainSpec(layout, rate, settings={"fsssc": FssscSettings(guard=False)}),
-        "clean",
-        calibration,
-    )
+    spec = ChainSpec(layout, rate, settings={"fsssc": FssscSettings(guard=False)})
+    chain = Chain(spec, "clean", calibration)
     data, settled = recording.read(first, stop - first), round(_SETTLING_S * rate)
     cleaned = apply_fixed(chain, Block(data, first), [Mask(first, bad, bad)], rows)
-    hz, raw = amplitude_spectrum(1e15 * data[rows, settled:], rate)
-    left = amplitude_spectrum(1e15 * cleaned[:, settled:], rate)[1]
+    frequencies, raw = amplitude_spectrum(1e15 * data[rows, settled:], rate)
+    residual = amplitude_spectrum(1e15 * cleaned[:, settled:], rate)[1]
     return Comparison(
         calibration,
         names=[layout.names[row] for row in rows],
-        floor_then=1e15 * learnt.arrays["levels"][learnt.order][kept] / np.sqrt(rate / 2),
+        floor_then=1e15 * fitted.arrays["levels"][fitted.order][kept] / np.sqrt(rate / 2),
         floor_now=np.median(raw[:, floor_bins(round(rate), rate)], axis=1),
-        frequencies=hz,
+        frequencies=frequencies,
         raw=np.sqrt((raw**2).mean(axis=0)),
-        cleaned=np.sqrt((left**2).mean(axis=0)),
+        cleaned=np.sqrt((residual**2).mean(axis=0)),
     )

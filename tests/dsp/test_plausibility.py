@@ -11,46 +11,46 @@ from opmd.formats.recording import ReadOptions
 
 
 @pytest.fixture(scope="module")
-def room():
+def simulated():
     simulation = Simulation(SimulatorSettings(rig="card32"))
     return simulation.layout, simulation.next(8000).data.astype(float)
 
 
-def doubts(layout, data, rate=1000.0):
+def warnings(layout, data, rate=1000.0):
     return plausibility_warnings(SimpleNamespace(layout=layout, rate=rate, excerpt=lambda _: data))
 
 
-def test_a_healthy_room_raises_no_doubt(room):
-    assert doubts(*room) == []
+def test_a_healthy_recording_gets_no_warning(simulated):
+    assert warnings(*simulated) == []
 
 
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
-def test_a_wrong_prefix_shows_in_the_noise_floor(room, factor):
-    (doubt,) = doubts(room[0], room[1] * factor)
-    assert "--unit" in doubt
+def test_a_wrong_prefix_shows_in_the_noise_floor(simulated, factor):
+    (warning,) = warnings(simulated[0], simulated[1] * factor)
+    assert "--unit" in warning
 
 
-def test_inverted_channels_are_named(room):
-    layout, data = room[0], room[1].copy()
+def test_inverted_channels_are_named(simulated):
+    layout, data = simulated[0], simulated[1].copy()
     data[[2, 17]] *= -1
-    (doubt,) = doubts(layout, data)
-    assert f"geometry: {layout.names[2]}, {layout.names[17]}." in doubt
+    (warning,) = warnings(layout, data)
+    assert f"geometry: {layout.names[2]}, {layout.names[17]}." in warning
 
 
-def test_positions_in_the_wrong_unit_are_noticed(room):
-    layout, data = room
+def test_positions_in_the_wrong_unit_are_noticed(simulated):
+    layout, data = simulated
     far = [
         replace(c, position=c.position and tuple(1e3 * x for x in c.position))
         for c in layout.channels
     ]
-    assert "unit of the positions" in doubts(replace(layout, channels=tuple(far)), data)[0]
+    assert "unit of the positions" in warnings(replace(layout, channels=tuple(far)), data)[0]
 
 
 def test_the_nine_inverted_cerca_channels_are_found(real_data):
     with open_recording(real_data / "cerca/cerca_meg.bin") as recording:
-        (doubt,) = plausibility_warnings(recording)
+        (warning,) = plausibility_warnings(recording)
     expected = ["BG", "BK", "CH", "CM", "D4", "D5", "L5", "LH", "LN"]
-    assert sorted(re.findall(r"\w\w-[YZ]", doubt)) == [f"{name}-Y" for name in expected]
+    assert sorted(re.findall(r"\w\w-[YZ]", warning)) == [f"{name}-Y" for name in expected]
 
 
 @pytest.mark.parametrize(
@@ -64,6 +64,6 @@ def test_the_nine_inverted_cerca_channels_are_found(real_data):
         ("quspin-bench/first.csv", {"unit": "fT", "rate": 1000}, ["--unit"]),
     ],
 )
-def test_real_files_are_doubted_only_when_the_claim_is_wrong(real_data, name, options, expected):
+def test_real_files_get_a_warning_only_when_the_claim_is_wrong(real_data, name, options, expected):
     with open_recording(real_data / name, ReadOptions(**options)) as recording:
         assert re.findall(r"--\w+", " ".join(plausibility_warnings(recording))) == expected

@@ -33,17 +33,17 @@ def make_chain(spec, empty=None, stream="clean"):
 
 def run(chain, data, sizes=(1000,), masks=(), learn=False):
     """The whole output for data cut into blocks of these sizes, in turn."""
-    learning = ChainLearner(chain.spec, "clean", chain.calibration) if learn else None
+    learner = ChainLearner(chain.spec, "clean", chain.calibration) if learn else None
     for mask in masks:
         chain.schedule(mask)
-        if learning:
-            learning.schedule(mask)
+        if learner:
+            learner.schedule(mask)
     cuts = np.cumsum(np.resize(sizes, data.shape[1]))
     cuts = [0, *cuts[cuts < data.shape[1]].tolist(), data.shape[1]]
     output = []
     for first, stop in pairwise(cuts):
         block = Block(data[:, first:stop], first)
-        for model in learning.process(block) if learning else ():
+        for model in learner.process(block) if learner else ():
             chain.schedule(model)
         output += chain.process(block)
         assert (output[-1].stop if output else 0) >= stop - chain.delay

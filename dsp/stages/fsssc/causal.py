@@ -24,7 +24,10 @@ def tap_count(rate: float, lookahead: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class CausalWeights:
-    """The interference is `synthesis @ (kernel ∗ (analysis @ x))`."""
+    """The weights of the causal form: a matrix FIR filter in a subspace.
+
+    The interference is `synthesis @ (kernel ∗ (analysis @ x))`.
+    """
 
     analysis: Array
     """(directions, channels)."""

@@ -13,6 +13,8 @@ _FADE_S = 0.2
 
 
 class _Running:
+    """One set of causal weights, with the state of its convolution."""
+
     def __init__(self, weights: CausalWeights, plans: Plans, past: Array) -> None:
         self._analysis, self._synthesis = weights.analysis.T, weights.synthesis
         self._convolution = Convolution(weights.kernel, plans, past @ self._analysis)
@@ -22,7 +24,10 @@ class _Running:
 
 
 class CausalFilter:
-    """Runs `CausalWeights`, and fades from one set to the next."""
+    """The causal form of FSSSC, on a stream.
+
+    Runs `CausalWeights`, and fades from one set to the next.
+    """
 
     def __init__(self, layout: Layout, rate: float, lookahead: int) -> None:
         self._layout = layout
@@ -57,7 +62,7 @@ class CausalFilter:
         if not self.lookahead:
             block.data[fields] -= removed
             return [block]
-        self._masks.note(block)
+        self._masks.append(block)
         return self._release(block, removed)
 
     def flush(self) -> list[Block]:

@@ -14,7 +14,10 @@ _UNMIXING = 30.0
 
 
 class Classifier:
-    """Works in the coordinates of `space`, where R = I + γG is diagonal."""
+    """The likelihood-ratio test of a pattern: from outside, or from the brain.
+
+    Works in the coordinates of `space`, where R = I + γG is diagonal.
+    """
 
     def __init__(self, space: Space, outside: Array, gamma: float) -> None:
         dimensions = len(space.brain)

@@ -14,7 +14,10 @@ SINGLE_SENSOR = 0.93
 
 @dataclass(frozen=True, eq=False)
 class Components:
-    """N(f) is the sum of `a aᴴ` over the patterns `a` of the bin at f."""
+    """The interference model: complex field patterns, each in one frequency bin.
+
+    N(f) is the sum of `a aᴴ` over the patterns `a` of the bin at f.
+    """
 
     bins: Array
     """(k,), rising."""

@@ -31,7 +31,10 @@ class Recent:
 
 
 class Kernel:
-    """`taps[k]` is the (outputs, inputs) matrix for the input k samples ago."""
+    """The taps of a matrix FIR filter.
+
+    `taps[k]` is the (outputs, inputs) matrix for the input k samples ago.
+    """
 
     def __init__(self, taps: Array) -> None:
         self.length, self.width, _ = taps.shape
@@ -64,6 +67,8 @@ class Plans:
 
 
 class Convolution:
+    """A streaming convolution with a `Kernel`, with no delay."""
+
     def __init__(self, kernel: Kernel, plans: Plans, past: Array) -> None:
         """`past` is the input so far, as (kernel.length, inputs)."""
         self._kernel, self._plans = kernel, plans

@@ -6,7 +6,10 @@ from ....core.block import Array
 
 
 class Covariance:
-    """Q = diag(d) + FFᴴ. By Woodbury's identity, Q⁻¹ = diag(1/d) - DDᴴ for the `deflation` D."""
+    """A covariance that is diagonal plus low-rank.
+
+    Q = diag(d) + FFᴴ. By Woodbury's identity, Q⁻¹ = diag(1/d) - DDᴴ for the `deflation` D.
+    """
 
     def __init__(self, diagonal: Array, factor: Array) -> None:
         self._diagonal = diagonal

@@ -29,7 +29,10 @@ _WELL_MEASURED = 3e3
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """For one model and one set of good channels."""
+    """The weights of the filter, and the subspaces of its guards.
+
+    For one model and one set of good channels.
+    """
 
     key: int
     """Stands for all that went into it but the live components."""
@@ -41,7 +44,9 @@ class Design:
 
 
 class Designer:
-    """A live model is `Arrays` with `levels`, `known` (by channel), `boost` (by bin), and the
+    """The maker of a `Design`, from the calibration, the live model and the mask.
+
+    A live model is `Arrays` with `levels`, `known` (by channel), `boost` (by bin), and the
     `bins` and `patterns` of its components. They add to those of the calibration.
     """
 

@@ -6,6 +6,7 @@ Spectra are (bins, channels, frames), scaled so that white noise of variance ÏƒÂ
 import numpy as np
 
 from ....core.block import Array
+from ...numerics.spectra import sensor_band
 
 # Neighbouring Hann windows that overlap by half are not quite independent.
 INDEPENDENT_PER_FRAME = 0.95
@@ -13,8 +14,8 @@ INDEPENDENT_PER_FRAME = 0.95
 
 def floor_bins(size: int, rate: float) -> slice:
     """The bins at 100-200 Hz, or as high as a slow recording reaches."""
-    top_hz = min(200.0, 0.4 * rate)
-    return slice(round(top_hz / 2 * size / rate), round(top_hz * size / rate) + 1)
+    low_hz, high_hz = sensor_band(rate)
+    return slice(round(low_hz * size / rate), round(high_hz * size / rate) + 1)
 
 
 def noise_levels(spectra: Array, usable: Array) -> Array:

@@ -21,7 +21,10 @@ _SETTLING_S = 1.5
 
 
 class Guard:
-    """y ← y - g·RVVᵀy, with g = max(0, 1 - 9/p), for the power p of Vᵀy over its quiet level."""
+    """Suppression of transient interference, by a time-varying gain on the outside subspace.
+
+    y ← y - g·RVVᵀy, with g = max(0, 1 - 9/p), for the power p of Vᵀy over its quiet level.
+    """
 
     def __init__(self, layout: Layout, rate: float) -> None:
         self._fields = layout.field_index

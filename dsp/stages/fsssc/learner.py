@@ -33,6 +33,8 @@ _NEXT = 8
 
 
 class FssscLearner:
+    """The learner of FSSSC, which finds interference in the running data and gives models."""
+
     def __init__(self, designer: Designer) -> None:
         self._designer = designer
         rate, hop = designer.context.rate, designer.size // 2

@@ -76,7 +76,10 @@ class Space:
 
 @dataclass(frozen=True, eq=False)
 class Subspace:
-    """`synthesis @ analysis` projects onto it, along what is orthogonal in the metric R⁻¹."""
+    """A k-dimensional interference subspace.
+
+    `synthesis @ analysis` projects onto it, along what is orthogonal in the metric R⁻¹.
+    """
 
     analysis: Array
     """(k, channels). Brain and sensor noise come out as white, of unit variance."""

@@ -14,7 +14,10 @@ _MOST_DOUBLINGS = 5
 
 
 class Protection:
-    """Measures what the filter leaves on the primaries, up to the bin `top`."""
+    """The adaptation of γ, bin by bin, to the brain's own spectrum.
+
+    Measures what the filter leaves on the primaries, up to the bin `top`.
+    """
 
     def __init__(self, frames: SlidingSpectra, primary: Array, gamma: float, top: int) -> None:
         self._frames, self._primary = frames, primary

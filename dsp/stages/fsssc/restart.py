@@ -6,7 +6,9 @@ from ..filter import Filter
 
 
 class Restart:
-    """The high-pass takes its first sample for an offset, though most of it was interference.
+    """The correction of the high-pass's transient, at the start and after a gap.
+
+    The high-pass takes its first sample for an offset, though most of it was interference.
 
     It then rings for a second, with the pattern of the mains at frequencies where the model does
     not expect it. Once the interference is gone, the first cleaned sample is the height of that

@@ -21,6 +21,8 @@ _FEWEST_WINDOWS = 8
 
 @dataclass(frozen=True, eq=False)
 class Room:
+    """FSSSC's calibration: the sensors' noise by channel and by bin, and the interference."""
+
     levels: Array
     shape: Array
     components: Components

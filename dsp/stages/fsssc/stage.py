@@ -36,6 +36,18 @@ class _Current:
 
 
 class Fsssc(Stage[FssscSettings]):
+    """Frequency-specific signal space classification (FSSSC): a Wiener filter at each frequency.
+
+    y(f) = R(R + N(f))⁻¹x(f), with R = I + γG in units of the sensors' noise. x and y are the
+    spectra of the field channels before and after, G is the brain's covariance from the lead
+    field, γ the protection, and N(f) the cross-spectrum of the interference.
+
+    References
+    ----------
+    Xiang et al. (2022). Spatial and frequency specific artifact reduction in optically pumped
+    magnetometer recordings. J. Integr. Neurosci. 21, 145. doi:10.31083/j.jin2105145
+    """
+
     name = "fsssc"
     settings_type = FssscSettings
 

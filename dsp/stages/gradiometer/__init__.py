@@ -1,4 +1,4 @@
-"""The synthetic gradiometer of Xiang et al. (2023), in the form that its settings ask for."""
+"""The synthetic gradiometer, in the form that its settings ask for."""
 
 from typing import Any
 
@@ -8,10 +8,21 @@ from .settings import GradiometerSettings
 from .shifted import ShiftedGradiometer
 from .windowed import WindowedGradiometer
 
-__all__ = ["Gradiometer", "GradiometerSettings"]
-
 
 class Gradiometer(FixedGradiometer):
+    """The synthetic gradiometer: regression of the references out of the primaries.
+
+    B = Bp - α - K·Re. Bp holds the primaries, Re the references and B the cleaned primaries. The
+    weights K and the intercepts α are the least-squares fit to the empty room. `shifts` makes it a
+    `ShiftedGradiometer`, and `window_s` or `bands_hz` a `WindowedGradiometer`.
+
+    References
+    ----------
+    Xiang et al. (2023). Improved biomagnetic signal-to-noise ratio and source localization using
+    optically pumped magnetometers with synthetic gradiometers. Brain Sci. 13, 663.
+    doi:10.3390/brainsci13040663
+    """
+
     @classmethod
     def create(cls, settings: GradiometerSettings, context: StageContext) -> Stage[Any]:
         if settings.windowed:

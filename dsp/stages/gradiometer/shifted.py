@@ -12,7 +12,16 @@ from .settings import GradiometerSettings
 
 
 class ShiftedGradiometer(FixedGradiometer):
-    """Where the shifts would reach past an end or a change of mask, the plain fit stands in."""
+    """The gradiometer with time shifts: B(t) = Bp(t) - α - Σₛ Kₛ·Re(t + s).
+
+    The shift s runs from -`shifts` samples to +`shifts` on `clean`, and to 0 on `fast`. Where it
+    would reach past an end or a change of mask, the fit without shifts is used.
+
+    References
+    ----------
+    de Cheveigné and Simon (2007). Denoising based on time-shift PCA. J. Neurosci. Methods 165,
+    297-305. doi:10.1016/j.jneumeth.2007.06.003
+    """
 
     invalidates_references = True
 
@@ -24,43 +33,42 @@ class ShiftedGradiometer(FixedGradiometer):
         self.reset()
 
     def reset(self) -> None:
-        self._held: Block | None = None
-        self._sent = 0  # How many of the held samples are history, and have been returned.
+        self._buffered: Block | None = None
+        self._returned = 0  # So many of the buffered samples are history.
         self._events: tuple[Event, ...] = ()
 
     def process(self, block: Block) -> list[Block]:
-        held = self._held
-        output = (
-            self.flush() if held and (held.bad, held.invalid) != (block.bad, block.invalid) else []
-        )
+        output: list[Block] = []
+        if (last := self._buffered) and (last.bad, last.invalid) != (block.bad, block.invalid):
+            output = self.flush()
         self._events += block.events
-        if held := self._held:
-            block = Block(np.hstack((held.data, block.data)), held.first, block.bad, block.invalid)
-        ready = max(self._sent, block.samples - self.delay)
+        if last := self._buffered:
+            block = Block(np.hstack((last.data, block.data)), last.first, block.bad, block.invalid)
+        ready = max(self._returned, block.samples - self.delay)
         output += self._clean(block, ready)
         dropped = max(0, ready - self._before)
-        self._held, self._sent = block.split(block.first + dropped)[1], ready - dropped
+        self._buffered, self._returned = block.split(block.first + dropped)[1], ready - dropped
         return output
 
     def flush(self) -> list[Block]:
-        output = self._clean(self._held, self._held.samples) if self._held else []
+        output = self._clean(self._buffered, self._buffered.samples) if self._buffered else []
         self.reset()
         return output
 
-    def _clean(self, held: Block, stop: int) -> list[Block]:
-        start, data = self._sent, held.data[:, self._sent : stop].copy()
+    def _clean(self, buffered: Block, stop: int) -> list[Block]:
+        start, data = self._returned, buffered.data[:, self._returned : stop].copy()
         if stop <= start:
             return []
-        output = Block(data, held.first + start, held.bad, held.invalid, self._events)
+        output = Block(data, buffered.first + start, buffered.bad, buffered.invalid, self._events)
         self._events = ()
         super().process(output)
-        low, high = max(start, self._before), min(stop, held.samples - self.delay)
+        low, high = max(start, self._before), min(stop, buffered.samples - self.delay)
         if low < high and not self._requirement:
-            fit, fields = self._filters(held.bad), self.layout.field_index
+            fit, fields = self._filters(buffered.bad), self.layout.field_index
             rows = self.layout.field_rows[fit.references]
-            references = held.data[rows, low - self._before : high + self.delay]
+            references = buffered.data[rows, low - self._before : high + self.delay]
             predicted = fit.weights @ shifted(references, self._before + self.delay + 1)
-            cleaned = held.data[fields, low:high] - predicted - fit.intercept
+            cleaned = buffered.data[fields, low:high] - predicted - fit.intercept
             data[fields, low - start : high - start] = cleaned
         return [output]
 

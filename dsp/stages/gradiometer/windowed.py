@@ -1,29 +1,38 @@
-"""Reference regression refitted in overlapping windows, by band (Seymour et al. 2022)."""
+"""Reference regression that is refitted in overlapping windows, by band."""
 
 import numpy as np
 
 from ....core.block import Array, Bad
 from ....core.errors import ConfigError
+from ...framework.protocols import good_fields
 from ...framework.stage import StageContext, StageStatus
 from ...framework.windowed import Windowed
 from ...numerics.regression import products, regress, shifted, shifted_patterns
 from ...numerics.stft import WindowedFft
 from .settings import NO_REFERENCES, GradiometerSettings
 
-_USUAL_WINDOW_S = 10.0
-# With fewer, the fit would take a good part of the brain's signal by chance.
+_DEFAULT_WINDOW_S = 10.0
+# With fewer, the fit would take a good part of the brain's signal by chance. Chosen by judgement.
 _BINS_PER_WEIGHT = 4
 
 
 class WindowedGradiometer(Windowed[GradiometerSettings]):
-    """It fits on the data that it cleans, so it needs no calibration."""
+    """The gradiometer with K and α fitted anew in each Hann window, and in each band.
+
+    It fits on the data that it cleans, so it needs no calibration.
+
+    References
+    ----------
+    Seymour et al. (2022). Interference suppression techniques for OPM-based MEG: opportunities and
+    challenges. NeuroImage 247, 118834. doi:10.1016/j.neuroimage.2021.118834
+    """
 
     name = "gradiometer"
     settings_type = GradiometerSettings
     is_time_varying = invalidates_references = True
 
     def __init__(self, settings: GradiometerSettings, context: StageContext) -> None:
-        super().__init__(settings, context, settings.window_s or _USUAL_WINDOW_S)
+        super().__init__(settings, context, settings.window_s or _DEFAULT_WINDOW_S)
         self._references = self.layout.rows("reference")
         self._shifts = np.arange(-settings.shifts, settings.shifts + 1)
         count = len(self._references) * len(self._shifts) + 1
@@ -50,7 +59,7 @@ class WindowedGradiometer(Windowed[GradiometerSettings]):
         regressors = self._regressors.forward(design)
         spectrum = self.transform.forward(frame[self.layout.field_index])
         # A primary that is bad for part of the window keeps its last weights.
-        fitted = self.layout.primary_fields() & ~np.isin(self.layout.field_rows, bad)
+        fitted = self.layout.primary_fields() & good_fields(self.layout, bad)
         for weights, low, high in zip(self._weights, self._edges, self._edges[1:], strict=False):
             part = regressors[:, low:high]
             cross, gram = products(spectrum[fitted, low:high], part), products(part, part)

@@ -25,7 +25,7 @@ def test_the_windows_add_up_to_one_from_the_first_sample_to_the_last(samples, si
 
 
 def test_lines_are_carried_on_beyond_the_data():
-    turn = 2 * np.pi * np.arange(1300) / 1000
+    phase = 2 * np.pi * np.arange(1300) / 1000
     noise = 1e-3 * np.random.default_rng(0).standard_normal((2, 1300))
-    data = np.sin(50.2 * turn) + np.sin(11 * turn) + noise
+    data = np.sin(50.2 * phase) + np.sin(11 * phase) + noise
     assert np.abs(extrapolate(data[:, :1000], 300, np.arange(2)) - data[:, 1000:]).max() < 0.05

@@ -25,11 +25,11 @@ def data():
     return _healthy().copy()
 
 
-def inspect(data, layout=LAYOUT, rate=1000, size=500, holds=()):
-    """Return (bad, void) as boolean arrays like `data`, and the events."""
+def inspect(data, layout=LAYOUT, rate=1000, size=500, forced=()):
+    """Return (bad, invalid) as boolean arrays like `data`, and the events."""
     inspector = Inspector(HealthSettings(), layout, rate)
-    for hold in holds:
-        inspector.force_bad(*hold)
+    for override in forced:
+        inspector.force_bad(*override)
     state, events = np.zeros((2, *data.shape), dtype=bool), []
     for at in range(0, data.shape[1], size):
         masks, found = inspector.process(Block(data[:, at : at + size], at))
@@ -59,28 +59,28 @@ def plain(count):
         (4e-10, UNKNOWN_RAILS, "jump"),
     ],
 )
-def test_a_fault_is_void_from_its_first_sample_and_settles_before_it_is_back(
+def test_a_fault_is_invalid_from_its_first_sample_and_settles_before_it_is_back(
     data, value, layout, reason
 ):
     data[ROW, 2013:2063] = value
     untouched = data.copy()
     bad, invalid, events = inspect(data, layout)
     assert np.flatnonzero(bad.any(axis=1)).tolist() == [ROW]
-    masked, voided = np.flatnonzero(bad[ROW]), np.flatnonzero(invalid[ROW])
-    assert masked[0] == voided[0] == 2013
-    assert 2063 <= voided[-1] < 2600
-    assert masked[-1] - voided[-1] == 3000
+    masked, zeroed = np.flatnonzero(bad[ROW]), np.flatnonzero(invalid[ROW])
+    assert masked[0] == zeroed[0] == 2013
+    assert 2063 <= zeroed[-1] < 2600
+    assert masked[-1] - zeroed[-1] == 3000
     assert changes(events) == [(NAME, True, reason), (NAME, False, reason)]
     np.testing.assert_array_equal(data, untouched)
 
 
 @pytest.mark.parametrize("level", [3.7e-9, 4e-10])
-def test_a_channel_that_stays_at_an_unknown_noisy_rail_stays_void(data, level):
+def test_a_channel_that_stays_at_an_unknown_noisy_rail_stays_invalid(data, level):
     data[ROW, 2013:] = level + 1e-13 * np.random.default_rng(0).standard_normal(11987)
     assert inspect(data, UNKNOWN_RAILS)[1][ROW, 2013:].all()
 
 
-def test_every_channel_railing_at_once_is_no_door(data):
+def test_every_channel_railing_at_once_is_not_a_shared_field(data):
     data[:32, 2013:] = 3.7e-9
     assert inspect(data, UNKNOWN_RAILS)[1][:32, 2013:].all()
 
@@ -128,33 +128,33 @@ def test_broadband_activity_under_a_few_sensors_is_not_noise(data):
 
 def test_verdicts_do_not_depend_on_the_block_size_or_precision(data):
     data[1, 1003:1010], data[2, 1500:2100], data[3, 2999] = np.nan, 0, 9e-10
-    holds = [(5, "operator", True, 777), (6, "sensor", True, 801), (6, "sensor", False, 1234)]
-    whole = inspect(data[:, :7000], size=7000, holds=holds)
+    forced = [(5, "operator", True, 777), (6, "sensor", True, 801), (6, "sensor", False, 1234)]
+    whole = inspect(data[:, :7000], size=7000, forced=forced)
     for size in (7, 10, 333):
-        cut = inspect(np.asfortranarray(data[:, :7000], np.float32), size=size, holds=holds)
+        cut = inspect(np.asfortranarray(data[:, :7000], np.float32), size=size, forced=forced)
         np.testing.assert_array_equal(cut[:2], whole[:2])
         assert cut[2] == whole[2]
 
 
-def test_an_operators_hold_masks_exactly_and_leaves_the_values_in_use(data):
-    holds = [(ROW, "operator", True, 105), (ROW, "operator", False, 333)]
-    bad, invalid, _ = inspect(data, holds=holds)
+def test_an_operator_masks_exactly_and_leaves_the_values_in_use(data):
+    forced = [(ROW, "operator", True, 105), (ROW, "operator", False, 333)]
+    bad, invalid, _ = inspect(data, forced=forced)
     assert np.flatnonzero(bad[ROW]).tolist() == list(range(105, 333))
     assert not invalid.any()
 
 
 def test_releasing_a_broken_channel_does_not_make_it_good(data):
     data[ROW, 200:] = np.nan
-    holds = [(ROW, "operator", True, 105), (ROW, "operator", False, 333)]
-    bad, _, events = inspect(data, holds=holds)
+    forced = [(ROW, "operator", True, 105), (ROW, "operator", False, 333)]
+    bad, _, events = inspect(data, forced=forced)
     assert bad[ROW, 105:].all()
     assert changes(events)[-1] == (NAME, True, "non-finite")
 
 
-def test_a_sensor_being_zeroed_is_void_and_its_swings_are_no_fault(data):
+def test_a_sensor_being_zeroed_is_invalid_and_its_swings_are_no_fault(data):
     data[ROW, 1100:1900] = 5e-9
     bad, invalid, events = inspect(
-        data, holds=[(ROW, "sensor", True, 1000), (ROW, "sensor", False, 2000)]
+        data, forced=[(ROW, "sensor", True, 1000), (ROW, "sensor", False, 2000)]
     )
     assert invalid[ROW, 1000:2000].all() and bad[ROW, 2000:5000].all() and not bad[ROW, 5500:].any()
     assert [reason for _, _, reason in changes(events)] == ["sensor"] * 2 + ["settling"] * 2
@@ -162,8 +162,8 @@ def test_a_sensor_being_zeroed_is_void_and_its_swings_are_no_fault(data):
 
 def test_a_change_of_gain_moves_the_rail(data):
     data[ROW] += np.linspace(0, 1e-9, data.shape[1])
-    holds = [(ROW, "sensor", True, 100, 6e-10), (ROW, "sensor", False, 200)]
-    _, invalid, events = inspect(data, holds=holds)
+    forced = [(ROW, "sensor", True, 100, 6e-10), (ROW, "sensor", False, 200)]
+    _, invalid, events = inspect(data, forced=forced)
     assert events[0].fields["limit"] == 6e-10
     assert invalid[ROW, data[ROW] > 6e-10].all() and not invalid[ROW, 4000]
 

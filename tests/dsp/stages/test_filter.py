@@ -38,7 +38,7 @@ def test_a_new_offset_after_a_gap_does_not_ring():
     assert np.abs(after.data[0]).max() < 6
 
 
-def test_a_void_channel_leaves_nothing_in_the_state():
+def test_an_invalid_channel_leaves_nothing_in_the_state():
     data = DATA.copy()
     data[0, 1000:1100] = np.nan
     data[0, 1100:] += 1e4

@@ -59,7 +59,7 @@ def test_equation_5_is_a_projection(scene):
 
 
 @pytest.mark.parametrize("window_s", [0.5, 2])
-def test_a_calibration_serves_another_window(scene, window_s):
+def test_a_calibration_suits_another_window(scene, window_s):
     error, distortion = scene.scores(3, FIXED, f"fsssc.window_s={window_s}")
     assert error < 1.3
     assert distortion < 0.15
