@@ -87,15 +87,39 @@ def test_response_is_what_a_small_sine_meets(name, form, stream):
         chain = Chain(chain.spec, stream, calibration)
         chain.schedule(masks[0])
         chain.process(Block(data[:, : 18 * RATE], 0))
-    turns = np.exp(2j * np.pi * hz * np.arange(data.shape[1]) / RATE)
+    phasor = np.exp(2j * np.pi * hz * np.arange(data.shape[1]) / RATE)
     # It starts once the stages have learnt, and the bad rows stay in, as a noisy sensor's do.
-    probe = 1e-17 * pattern * turns.real * (np.arange(data.shape[1]) >= 15 * RATE)
+    probe = 1e-17 * pattern * phasor.real * (np.arange(data.shape[1]) >= 15 * RATE)
     change = (clean(name, form, stream, data + probe, masks)[1] - plain)[:, measured] / 1e-17
-    found = 2 * (change * turns[measured].conj()).mean(axis=1, keepdims=True)
+    found = 2 * (change * phasor[measured].conj()).mean(axis=1, keepdims=True)
     expected = chain.response(hz, pattern, bad)
     for rows in (slice(0, len(layout)), slice(len(layout), None)):
         off = np.linalg.norm((found - expected)[rows])
         assert off <= (0.15 if is_time_varying else 0.01) * np.linalg.norm(expected[rows])
+
+
+def assert_output_follows_the_hop(chain, data):
+    """One sample at a time. Once the output has begun, it grows at each declared sample alone."""
+    stops = range(1, data.shape[1] + 1)
+    grown = [stop for stop in stops if chain.process(Block(data[:, stop - 1 : stop], stop - 1))]
+    assert grown[0] <= chain.delay + chain.hop
+    assert grown == [s for s in stops if s >= grown[0] and s % chain.hop == chain.hop_offset]
+
+
+@pytest.mark.parametrize(("name", "form", "stream"), CASES)
+def test_output_appears_only_as_the_hop_declares(name, form, stream):
+    layout, data, calibration = scene()
+    chain = Chain(make_spec(layout, RATE, name, **{name: form}), stream, calibration)
+    assert_output_follows_the_hop(chain, data[:, : chain.delay + 3 * chain.hop + 5])
+
+
+@pytest.mark.parametrize(("stream", "hop", "offset"), [("clean", 62, 3), ("fast", 1, 0)])
+def test_shifts_before_fsssc_move_its_hop_and_do_not_shorten_it(stream, hop, offset):
+    layout, data, calibration = scene()
+    spec = make_spec(layout, RATE, "filter,gradiometer,fsssc", gradiometer={"shifts": 3})
+    chain = Chain(spec, stream, calibration)
+    assert (chain.hop, chain.hop_offset) == (hop, offset)
+    assert_output_follows_the_hop(chain, data[:, : 3 * RATE])
 
 
 @pytest.mark.parametrize("name", ["gradiometer", "hfc", "ssp", "physio", "sss"])
