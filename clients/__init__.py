@@ -1,4 +1,4 @@
-"""Programs that talk to a running daemon."""
+"""Clients of a running daemon: the Python API, the recorder, the viewer, the relay and LSL."""
 
 from .control import Control, DaemonTimeout, Refused
 from .epochs import Averages, Epoch

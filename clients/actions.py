@@ -1,4 +1,4 @@
-"""The operator's actions that need more than one request."""
+"""The operator's actions behind `opmd mark` and `opmd channels`."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -8,7 +8,7 @@ from ..core.errors import ConfigError
 from ..core.layout import Layout
 from .control import Control
 
-_LATEST_S = 10**10
+_MAX_UNIX_S = 10**10
 """The year 2286. A larger number is in nanoseconds."""
 
 
@@ -42,8 +42,8 @@ def parse_time(text: str) -> int:
             number = Decimal(text)
         except InvalidOperation:
             return round(datetime.fromisoformat(text).timestamp() * 1e6) * 1000
-        if 0 <= number < _LATEST_S * 10**9:
-            return int(number if number > _LATEST_S else number * 10**9)
+        if 0 <= number < _MAX_UNIX_S * 10**9:
+            return int(number if number > _MAX_UNIX_S else number * 10**9)
     except (ValueError, OverflowError, OSError, InvalidOperation):
         pass
     raise ConfigError(

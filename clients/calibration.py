@@ -1,4 +1,4 @@
-"""Calibrating the running daemon."""
+"""Calibration of a running daemon, from the empty room that it is measuring."""
 
 import logging
 import time
@@ -21,9 +21,9 @@ def calibrate_daemon(
     settings: Mapping[str, Any] | None = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> Calibration:
-    """Have the daemon learn from its next seconds, and return what it uses from then on.
+    """Have the daemon fit a calibration to its next seconds, and return it once it is in force.
 
-    `settings` may hold `stages` and the stages' sections, to learn with in place of the daemon's.
+    `settings` may hold `stages` and the stages' sections, to fit with in place of the daemon's.
     """
     if seconds is not None and not seconds > 0:
         raise ConfigError(f"--seconds {seconds:g} is no length. Give a number above 0.")

@@ -1,4 +1,4 @@
-"""Requests to a daemon's control socket."""
+"""The client of a daemon's control socket, and its errors."""
 
 import os
 import socket
@@ -20,16 +20,39 @@ _PROBE_S = 3.0
 
 
 class DaemonTimeout(OpmdError, TimeoutError):
-    """The daemon did not answer in time."""
+    """The error raised when no daemon answers in time.
+
+    Parameters
+    ----------
+    message : str
+        The cause and the remedy.
+    listening : bool
+        See the attribute.
+
+    Attributes
+    ----------
+    listening : bool
+        False if the port is closed, which proves that the daemon and its history are gone.
+    """
 
     def __init__(self, message: str, listening: bool = True) -> None:
         super().__init__(message)
         self.listening = listening
-        """False if the port is closed, which proves that the daemon and its history are gone."""
 
 
 class Refused(OpmdError):
-    """The daemon answered with an error. `reply` is the whole answer."""
+    """The error raised when the daemon refuses a request. Its text is the daemon's reason.
+
+    Parameters
+    ----------
+    reply : dict
+        See the attribute.
+
+    Attributes
+    ----------
+    reply : dict
+        The daemon's whole answer, with the reason under ``"error"``.
+    """
 
     def __init__(self, reply: wire.Message) -> None:
         super().__init__(str(reply.get("error", "The daemon refused the request.")))
@@ -37,9 +60,32 @@ class Refused(OpmdError):
 
 
 class Control:
-    """Asks a daemon one thing at a time. Threads may share it.
+    """A request-reply client of a daemon or a relay. Threads may share it, and then take turns.
 
-    `address` and `key` default to `OPMD_ADDRESS` and `OPMD_KEY`, as they do for the commands.
+    It connects at the first request. Close it, or use it in ``with``.
+
+    Parameters
+    ----------
+    address : str | None
+        ``"HOST:PORT"``. By default ``OPMD_ADDRESS``, or else ``"127.0.0.1:5570"``.
+    key : path-like | None
+        A client's ``.key_secret`` file. By default ``OPMD_KEY``, or else none.
+    timeout : float
+        The seconds to wait for each reply.
+
+    Attributes
+    ----------
+    address : Address
+        The ``host`` and ``port`` of the control socket.
+    key : pathlib.Path | None
+        The key that is presented.
+    timeout : float
+        The seconds to wait for each reply. It may be changed.
+
+    Raises
+    ------
+    OpmdError
+        If the address is malformed.
     """
 
     def __init__(
@@ -56,7 +102,29 @@ class Control:
         self._socket: zmq.Socket | None = None
 
     def request(self, op: str, **fields: Any) -> wire.Message:
-        """Return the reply's map, with its second frame, if it has one, under `payload`."""
+        """Send one request, and wait for its reply.
+
+        Parameters
+        ----------
+        op : str
+            An operation of docs/protocol.md, such as ``"status"`` or ``"mark"``.
+        **fields
+            The operation's fields.
+
+        Returns
+        -------
+        reply : dict
+            The reply's map. Its second frame, if it has one, is under ``"payload"``.
+
+        Raises
+        ------
+        Refused
+            If the daemon answers with an error.
+        DaemonTimeout
+            If no reply comes within `timeout`. The request never reaches a later daemon.
+        OpmdError
+            If the fields cannot be encoded or are too long, or the key cannot be read.
+        """
         try:
             message = wire.pack({**fields, "op": op})
         except (TypeError, ValueError, OverflowError) as error:
@@ -78,7 +146,20 @@ class Control:
         return reply
 
     def connect(self, kind: int, address: Address) -> zmq.Socket:
-        """A new socket that presents this client's key."""
+        """Open a ZeroMQ socket that presents this client's key.
+
+        Parameters
+        ----------
+        kind : int
+            The socket's type, such as ``zmq.SUB``.
+        address : Address
+            `address` for requests, or ``address.data`` for the streams.
+
+        Returns
+        -------
+        socket : zmq.Socket
+            The connected socket, which the caller must close.
+        """
         client = zmq.Context.instance().socket(kind)
         client.linger = 0
         client.immediate = kind == zmq.DEALER  # It must queue nothing for a later daemon.
@@ -94,6 +175,7 @@ class Control:
         return client
 
     def close(self) -> None:
+        """Close the socket. A later request opens a new one."""
         if self._socket is not None:
             self._socket.close()
             self._socket = None
@@ -127,6 +209,6 @@ class Control:
             socket.create_connection((self.address.host, self.address.port), _PROBE_S).close()
         except (OSError, UnicodeError) as error:
             return DaemonTimeout(f"{silent} {start}", not isinstance(error, ConnectionRefusedError))
-        doubt = f"that it admits the key {self.key}" if self.key else "whether it needs a --key"
-        hint = f"The port is open, so it may still be starting. If not, check {doubt}."
+        suspect = f"that it admits the key {self.key}" if self.key else "whether it needs a --key"
+        hint = f"The port is open, so it may still be starting. If not, check {suspect}."
         return DaemonTimeout(f"{silent} {hint}")

@@ -18,26 +18,39 @@ log = logging.getLogger(__name__)
 
 _LATE_S = 3.0
 """How long after its data a trigger may arrive."""
-_LONGEST_S = 60.0
+_MAX_EPOCH_S = 60.0
 
 
 @dataclass(frozen=True, slots=True)
 class Epoch:
+    """One trial: the samples of every channel around a trigger.
+
+    Attributes
+    ----------
+    data : ndarray, shape (n_channels, n_times)
+        The samples, as float32. Field channels are in tesla.
+    times : ndarray, shape (n_times,)
+        The seconds from the trigger.
+    sample : int
+        The trigger's sample index.
+    code : int
+        The trigger's code.
+    channel : str
+        The name of the trigger's line or group.
+    bad : tuple of int
+        The rows that were masked in any block that the epoch touches.
+    """
+
     data: Array
-    """(channels, samples)."""
     times: Array
-    """Seconds from the trigger."""
     sample: int
-    """Of the trigger."""
     code: int
     channel: str
-    """The trigger's line or group."""
     bad: tuple[int, ...] = ()
-    """Rows that were masked in a block that the epoch touches."""
 
 
 class Epocher:
-    """Cuts epochs out of blocks. A trigger may come before or after its data."""
+    """Streaming epoch extraction from blocks. A trigger may come before or after its data."""
 
     def __init__(
         self,
@@ -47,8 +60,8 @@ class Epocher:
         tmax: float = 0.5,
         codes: Collection[int] | None = None,
     ) -> None:
-        if not -_LONGEST_S <= tmin < tmax <= _LONGEST_S:
-            raise ConfigError(f"Give tmin below tmax, both within ±{_LONGEST_S:g} s.")
+        if not -_MAX_EPOCH_S <= tmin < tmax <= _MAX_EPOCH_S:
+            raise ConfigError(f"Give tmin below tmax, both within ±{_MAX_EPOCH_S:g} s.")
         self._offset, last = round(tmin * rate), round(tmax * rate)
         self.times = np.arange(self._offset, last + 1) / rate
         self.dropped = 0
@@ -101,15 +114,30 @@ class Epocher:
 
 
 class Averages:
-    """A running average for each trigger code. A bad channel's trials are left out of its mean.
+    """A running average of epochs for each trigger code, with peak-to-peak rejection.
 
-    `reject` is the peak-to-peak field in tesla, on any good primary, above which a trial is
-    rejected. With `baseline`, each channel's mean before the trigger is subtracted.
+    A channel's mean leaves out the trials in which it was bad or not finite.
+
+    Parameters
+    ----------
+    layout : Layout
+        The channels of the epochs, as in `Subscriber.layout`.
+    reject : float | None
+        The peak-to-peak field in tesla, on any good primary, above which a trial is rejected.
+        With None, all are accepted.
+    baseline : bool
+        Whether each channel's mean before the trigger is subtracted.
+
+    Attributes
+    ----------
+    trials : collections.Counter
+        By code, the number of trials in the average.
+    rejected : collections.Counter
+        By code, the number of rejected trials.
     """
 
     def __init__(self, layout: Layout, reject: float | None = None, baseline: bool = True) -> None:
         self.trials: Counter[int] = Counter()
-        """By code, the trials in the average."""
         self.rejected: Counter[int] = Counter()
         self._primaries = layout.rows("primary")
         self._reject = reject
@@ -118,7 +146,18 @@ class Averages:
         self._counts: dict[int, Array] = {}
 
     def add(self, epoch: Epoch) -> bool:
-        """Return whether the trial was accepted."""
+        """Add a trial to the average of its code, unless it is rejected.
+
+        Parameters
+        ----------
+        epoch : Epoch
+            The trial. All those of one code must have the same times.
+
+        Returns
+        -------
+        accepted : bool
+            False if the trial exceeded `reject`.
+        """
         good: Array = np.all(np.isfinite(epoch.data), axis=1)
         good[list(epoch.bad)] = False
         data = np.where(good[:, None], epoch.data, 0).astype(np.float64)
@@ -133,5 +172,21 @@ class Averages:
         return True
 
     def mean(self, code: int) -> Array:
-        """(channels, samples). A channel that was bad in every trial reads 0."""
+        """Return the evoked response to one code.
+
+        Parameters
+        ----------
+        code : int
+            The trigger code.
+
+        Returns
+        -------
+        mean : ndarray, shape (n_channels, n_times)
+            The average, in the epochs' units. A channel that was bad in every trial reads 0.
+
+        Raises
+        ------
+        KeyError
+            If no trial of that code has been accepted.
+        """
         return self._sums[code] / np.maximum(self._counts[code], 1)[:, None]

@@ -1,4 +1,4 @@
-"""Every event of a run once, held until the stream reaches its sample."""
+"""A subscriber's queue of events, buffered until the stream reaches their samples."""
 
 import logging
 from bisect import bisect_left, insort
@@ -6,7 +6,7 @@ from contextlib import suppress
 from operator import attrgetter
 
 from ..core.events import Event
-from .history import TO_THE_END, History, RunEnded
+from .history_client import TO_THE_END, HistoryClient, RunEnded
 
 log = logging.getLogger(__name__)
 
@@ -14,9 +14,12 @@ _sample = attrgetter("sample")
 
 
 class EventQueue:
-    """Events that name another stream are left out."""
+    """A queue that gives each event of a run once, in the order of the samples.
 
-    def __init__(self, history: History, stream: str, first: int) -> None:
+    Missed events are fetched from the history. Those that name another stream are left out.
+    """
+
+    def __init__(self, history: HistoryClient, stream: str, first: int) -> None:
         self.waiting: list[Event] = []
         self.next_id = 0
         self._history = history
@@ -31,15 +34,15 @@ class EventQueue:
             insort(self.waiting, event, key=_sample)
 
     def receive(self, event: Event) -> None:
-        """Take a published event, and first any that were missed before it."""
+        """Queue a published event, and first any that were missed before it."""
         if event.fields["id"] > self.next_id:
             self.catch_up()
-        self._take(event)
+        self._accept(event)
 
     def catch_up(self) -> None:
         with suppress(RunEnded):
             for event in self._history.events(self.next_id)[0]:
-                self._take(event)
+                self._accept(event)
 
     def explain_gap(self, first: int, stop: int, reason: str) -> None:
         """Add `gap` events for the part of a skipped range that the daemon's own do not cover."""
@@ -58,12 +61,12 @@ class EventQueue:
         del self.waiting[:count]
         return due
 
-    def _take(self, event: Event) -> None:
+    def _accept(self, event: Event) -> None:
         missed = event.fields["id"] - self.next_id
         if missed < 0:
             return
         if missed:
-            log.warning("%d events are lost: the daemon does not hold them any more.", missed)
+            log.warning("%d events are lost: they have left the daemon's history.", missed)
             fields = {"samples": 0, "events": missed, "reason": "events left the history"}
             self.add(Event(event.sample, "gap", fields))
         self.next_id = event.fields["id"] + 1

@@ -4,7 +4,7 @@ import logging
 import socket
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import ModuleType
 from typing import Any
@@ -36,7 +36,7 @@ _LABEL_FIELDS = {
 def bridge(
     control: Control, stream: str, name: str, markers: Sequence[str], stop: threading.Event
 ) -> None:
-    """Run until `stop` is set, through any restart of the daemon."""
+    """Publish and read markers until `stop` is set, through any restart of the daemon."""
     if own := {name, f"{name}-events"}.intersection(markers):
         raise ConfigError(f"{own.pop()} is this bridge's own outlet. Name the stimulus program's.")
     _library()
@@ -45,27 +45,22 @@ def bridge(
             raise ConfigError("A read-only key cannot add markers. Give an operator's --key.")
         source = f"opmd {socket.gethostname()} {control.address} {stream}"
         outlets = _Outlets(name, source, subscriber.layout, subscriber.rate)
-        takers = [
-            threading.Thread(target=_take_markers, args=(inlet, control, stop), daemon=True)
-            for inlet in dict.fromkeys(markers)
-        ]
-        for taker in takers:
-            taker.start()
-        run = subscriber.run
+        finders = [_start(_find_senders, inlet, control, stop) for inlet in dict.fromkeys(markers)]
+        run_id = subscriber.run
         while not stop.is_set():
             try:
                 block = subscriber.read(_POLL_S)
             except DaemonTimeout as error:
                 log.warning("%s The bridge goes on waiting.", error)
                 continue
-            if subscriber.run != run:
-                run = subscriber.run
+            if subscriber.run != run_id:
+                run_id = subscriber.run
                 if (subscriber.layout, subscriber.rate) != (outlets.layout, outlets.rate):
                     outlets = _Outlets(name, source, subscriber.layout, subscriber.rate)
             if block is not None:
                 outlets.push(block)
-        for taker in takers:
-            taker.join(_CONNECT_S)
+        for finder in finders:
+            finder.join(_CONNECT_S)
 
 
 def label(event: Event) -> str:
@@ -78,6 +73,12 @@ def label(event: Event) -> str:
         return f"channel/{fields['channel']}/{state}"
     details = (str(fields[key]) for key in _LABEL_FIELDS.get(event.kind, ()) if key in fields)
     return "/".join((event.kind, *details))
+
+
+def _start(target: Callable[..., None], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=target, args=arguments, daemon=True)
+    thread.start()
+    return thread
 
 
 def _library() -> ModuleType:
@@ -100,6 +101,8 @@ def _epoch_ns() -> int:
 
 
 class _Outlets:
+    """The two LSL outlets of a stream: its samples, and its events as strings."""
+
     def __init__(self, name: str, source: str, layout: Layout, rate: float) -> None:
         lsl = _library()
         self.layout, self.rate = layout, rate
@@ -143,7 +146,7 @@ def _describe_channels(info: Any, layout: Layout) -> None:
                     child.append_child_value(axis, f"{scale * value:.6g}")
 
 
-def _take_markers(name: str, control: Control, stop: threading.Event) -> None:
+def _find_senders(name: str, control: Control, stop: threading.Event) -> None:
     """Read each sender of that name. It may start after the bridge, and may be started again.
 
     The search never rests, because an inlet does not always learn that its sender has gone.
@@ -153,7 +156,12 @@ def _take_markers(name: str, control: Control, stop: threading.Event) -> None:
     readers: dict[str, tuple[threading.Thread, threading.Event]] = {}
     while not stop.is_set():
         # Matched here, since LSL would put the name into a query, where a quote breaks it.
-        found = {info.uid: info for info in lsl.resolve_streams(1.0) if info.name == name}
+        try:
+            found = {info.uid: info for info in lsl.resolve_streams(1.0) if info.name == name}
+        except Exception:
+            log.exception("The search for %s failed. The bridge tries again.", name)
+            stop.wait(_CONNECT_S)
+            continue
         if any(info.sfreq for info in found.values()):
             log.error("%s has a sampling rate, so it holds no markers. It is ignored.", name)
             break
@@ -163,22 +171,19 @@ def _take_markers(name: str, control: Control, stop: threading.Event) -> None:
                 readers[uid][1].set()
         for uid in newcomers:
             retired = threading.Event()
-            thread = threading.Thread(
-                target=_read, args=(found[uid], control, retired), daemon=True
-            )
-            readers[uid] = thread, retired
-            thread.start()
+            readers[uid] = _start(_read_markers, found[uid], control, retired), retired
     for thread, retired in readers.values():
         retired.set()
         thread.join(_CONNECT_S)
 
 
-def _read(info: Any, control: Control, retired: threading.Event) -> None:
+def _read_markers(info: Any, control: Control, retired: threading.Event) -> None:
+    """Pass one sender's markers to the daemon. If this thread ends, the search starts another."""
     inlet = _library().StreamInlet(info, recover=False)
     try:
         # The clocks are compared first: the sender sees a consumer only once markers can be placed.
         offset_s = inlet.time_correction(_CONNECT_S)
-        log.info("Taking markers from %s.", info.name)
+        log.info("Reading markers from %s.", info.name)
         while not retired.is_set():
             try:
                 values, stamp = inlet.pull_sample(_POLL_S)

@@ -1,4 +1,4 @@
-"""The raw data that the daemon still holds."""
+"""The newest raw data in the daemon's history, for `opmd tune`."""
 
 from pathlib import Path
 
@@ -8,9 +8,9 @@ from ..core.errors import OpmdError
 from ..core.layout import Layout
 from ..formats.store.calibration import calibration_from_bytes
 from .control import Control, Refused
-from .history import History, layout_at
+from .history_client import HistoryClient, layout_at
 
-_PATIENCE_S = 30.0
+_TIMEOUT_S = 30.0
 
 
 def recent_raw(
@@ -19,14 +19,15 @@ def recent_raw(
     """At most the last `seconds`, as one block with its events; and the calibration in force."""
     with Control(address, key) as control:
         description = control.request("describe")
-        history = History(control, description["run"], _PATIENCE_S)
-        described, held = description["streams"]["raw"], history.request("status")["streams"]["raw"]
-        rate = described["rate"]
-        if held["stop"] <= held["start"]:
+        history = HistoryClient(control, description["run"], _TIMEOUT_S)
+        available = history.request("status")["streams"]["raw"]
+        start, stop = available["start"], available["stop"]
+        rate = description["streams"]["raw"]["rate"]
+        if stop <= start:
             raise OpmdError("The daemon has no samples yet. Run some trials, and tune again.")
-        first = round(max(held["start"], held["stop"] - max(1, seconds * rate)))
+        first = round(max(start, stop - max(1, seconds * rate)))
         layout = layout_at(description, "raw", first)
-        raw = history.span("raw", len(layout), first, held["stop"])
+        raw = history.span("raw", len(layout), first, stop)
         raw.events = (*history.bad_at(first), *raw.events)
         try:
             calibration = calibration_from_bytes(history.request("calibration")["payload"])

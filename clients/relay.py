@@ -1,4 +1,4 @@
-"""A stand-in for the daemon on another machine, so that its clients cost the daemon nothing."""
+"""The relay: a proxy of the daemon on another machine, whose clients cost the daemon nothing."""
 
 import logging
 import threading
@@ -44,13 +44,15 @@ def relay(
         daemon = stack.enter_context(upstream.connect(zmq.DEALER, upstream.address))
         daemon.sndtimeo = round(1000 * POLL_S)
         streams = stack.enter_context(upstream.connect(zmq.XSUB, upstream.address.data))
-        _start_proxy(stack, context, streams, subscribers)
+        proxy = _start_proxy(stack, context, streams, subscribers)
 
         # The daemon sees only the relay's key, which a client without a key must not borrow.
         anonymous = keys is None and upstream.key is not None
         note = " Its clients have no keys, so they are read-only." if anonymous else ""
         log.info("Relaying %s at %s.%s", upstream.address, listen, note)
         while not stop.is_set():
+            if not proxy.is_alive():
+                raise OpmdError("The relay's streams have failed. Start it again.")
             ready = zmq.select([clients, daemon], [], [], POLL_S)[0]
             if clients in ready:
                 frames = clients.recv_multipart(copy=False)
@@ -62,8 +64,8 @@ def relay(
 
 def _start_proxy(
     stack: ExitStack, context: zmq.Context, streams: zmq.Socket, subscribers: zmq.Socket
-) -> None:
-    """The samples pass through libzmq alone, and never touch Python."""
+) -> threading.Thread:
+    """Start the thread of the streams. They pass through libzmq alone, and never touch Python."""
     steer, steered = (stack.enter_context(context.socket(zmq.PAIR)) for _ in range(2))
     steered.bind("inproc://steer")
     steer.connect("inproc://steer")
@@ -71,12 +73,13 @@ def _start_proxy(
     proxy.start()
     stack.callback(proxy.join)
     stack.callback(steer.send, b"TERMINATE")
+    return proxy
 
 
 def _pass_request(
     frames: list[bytes], role: Role | None, clients: zmq.Socket, daemon: zmq.Socket
 ) -> None:
-    """`zmq.proxy` cannot refuse a request, so control takes this way."""
+    """Forward a request if the client's role allows it, which `zmq.proxy` could not check."""
     envelope, body = wire.split_envelope(frames)
     request: wire.Message = {}
     try:

@@ -1,4 +1,4 @@
-"""A stream of the daemon, as NumPy blocks."""
+"""The subscriber: one of the daemon's streams as NumPy blocks, with no silent loss."""
 
 import logging
 import math
@@ -20,7 +20,7 @@ from ..core.layout import Layout
 from .control import POLL_S, Control, DaemonTimeout
 from .epochs import Epoch, Epocher
 from .event_queue import EventQueue
-from .history import TO_THE_END, History, RunEnded
+from .history_client import TO_THE_END, HistoryClient, RunEnded
 
 if TYPE_CHECKING:
     import mne
@@ -36,31 +36,64 @@ _BACKLOG = 500
 
 
 class Subscriber:
-    """Yields every sample of a stream once and in order, or a `gap` event in its place.
+    """A reader of one stream, which yields each sample once and in order, or a ``gap`` event.
 
-        for block in Subscriber("clean"):
-            print(block.first, block.data.shape, block.events)
+    Iterate over it for blocks. ``block.data`` is float32, (n_channels, n_samples), in tesla. An
+    event comes with the block that contains its sample, or with the next block if it was published
+    later. After a restart of the daemon the blocks go on from the new sample 0, which bears a
+    ``device`` event with the state ``new-run``.
 
-    `block.data` is float32, (channels, samples), in tesla. An event comes with the block that holds
-    its sample, or with the next block if it was published later. After a restart of the daemon the
-    blocks go on from the new run's sample 0, which bears a `device` event with the state `new-run`.
+    A subscriber belongs to one thread. Close it, or use it in ``with``.
 
-    `timeout` is the silence, in seconds, that raises `DaemonTimeout`: by default 5 s at first and
-    60 s once connected. `newest` skips whatever queued up since the last block, for feedback.
-    `start` is the first sample wanted, from the daemon's history; by default the present.
+    Parameters
+    ----------
+    stream : "raw" | "fast" | "clean"
+        The stream to read.
+    address : str | None
+        ``"HOST:PORT"`` of a daemon or a relay. By default ``OPMD_ADDRESS``, or else
+        ``"127.0.0.1:5570"``.
+    key : path-like | None
+        A client's ``.key_secret`` file. By default ``OPMD_KEY``, or else none.
+    timeout : float | None
+        The silence in seconds that raises `DaemonTimeout`. By default 5 s at first, and 60 s once
+        connected. ``math.inf`` waits for ever.
+    newest : bool
+        Whether to skip the blocks that queued up since the last one, for feedback. Events are kept.
+    start : int | None
+        The index of the first sample, which is fetched from the daemon's history. By default the
+        present. It cannot go with `newest`.
+
+    Attributes
+    ----------
+    layout : Layout
+        The channels, in the order of the rows.
+    rate : float
+        The sampling rate in Hz.
+    delay : float
+        The stream's declared delay in seconds.
+    run : str
+        The identifier of this lifetime of the daemon. It changes at a restart.
+    position : int
+        The index of the next sample that is due.
+    status : dict
+        The daemon's latest status that `read` has come across.
+    description : dict
+        The daemon's answer to ``describe``, from when this subscriber joined it.
+    control : Control
+        A client for requests to the same daemon.
+
+    Raises
+    ------
+    DaemonTimeout
+        If no daemon answers.
+    OpmdError
+        If the daemon has no such stream, or an argument is invalid.
+
+    Examples
+    --------
+    >>> for block in Subscriber("clean"):
+    ...     print(block.first, block.data.shape, block.events)
     """
-
-    run: str
-    layout: Layout
-    rate: float
-    delay: float
-    """The stream's declared delay in seconds."""
-    description: wire.Message
-    """The daemon's answer to `describe` for this run."""
-    status: wire.Message
-    """The latest status that `read` has come across."""
-    position: int
-    """Index of the next sample that is due."""
 
     def __init__(
         self,
@@ -82,8 +115,8 @@ class Subscriber:
         self._newest = newest
         self._limit_s = timeout or _RESTART_S
         self._silent_s = 0.0
-        self._next_run: str | None = None
-        self._stale_run: str | None = None  # An earlier run, whose messages are still queued.
+        self._next_run_id: str | None = None
+        self._stale_run_id: str | None = None  # An earlier daemon's, with messages still queued.
         self._socket = self._subscribe()
         try:
             self._join(start)
@@ -98,7 +131,18 @@ class Subscriber:
         return self.status["state"] == "stopped" and self.position >= self._known
 
     def __iter__(self) -> Iterator[Block]:
-        """Ends when the daemon has run out of data, or has stopped and none follows in time."""
+        """Yield blocks until a replay ends, or the daemon stops and none follows in time.
+
+        Yields
+        ------
+        block : Block
+            As from `read`.
+
+        Raises
+        ------
+        DaemonTimeout
+            If the daemon falls silent without having stopped. Iterate again to go on waiting.
+        """
         while True:
             try:
                 block = self.read(POLL_S)
@@ -112,34 +156,78 @@ class Subscriber:
                 return
 
     def read(self, timeout: float = math.inf) -> Block | None:
-        """The next block, or None if none comes within `timeout` seconds.
+        """Return the next block.
 
-        A block is empty only when it carries the last events of a run.
+        Parameters
+        ----------
+        timeout : float
+            The most seconds to wait. With 0, only what has arrived is returned.
+
+        Returns
+        -------
+        block : Block | None
+            None if none comes in time. A block is empty only when it carries the last events of
+            a daemon that has stopped or restarted.
+
+        Raises
+        ------
+        DaemonTimeout
+            If the daemon has been silent for the subscriber's own `timeout`.
         """
         deadline = time.monotonic() + timeout
         while True:
             if self.position < self._known:
                 block = self._catch_up()
-            elif self._next_run:
-                block = self._leftovers() or self._rejoin()
+            elif self._next_run_id:
+                block = self._last_events() or self._rejoin()
             elif self._wait(deadline):
                 block = self._receive_newest() if self._newest else self._receive()
             else:
-                return self._leftovers() if self.stopped else None
+                return self._last_events() if self.stopped else None
             if block is not None:
                 return block
 
     def fetch(self, first: int, samples: int) -> Block:
-        """A range of this run from the daemon's history, with its events. Iteration is not moved.
+        """Return a range of samples from the daemon's history. `position` does not move.
 
-        Samples that the daemon does not hold read 0, and have a `gap` event.
+        Parameters
+        ----------
+        first : int
+            The index of the first sample.
+        samples : int
+            The number of samples, at least 1.
+
+        Returns
+        -------
+        block : Block
+            The whole range, with its events. Samples that are not available read 0, and have a
+            ``gap`` event.
+
+        Raises
+        ------
+        OpmdError
+            If `samples` is below 1, or the daemon of `run` is gone.
         """
         return self.history.span(self.stream, len(self.layout), first, first + samples)
 
     def last(self, seconds: float) -> "mne.io.RawArray":
-        """The newest `seconds` of the stream, with events as annotations. Iteration is not moved.
+        """Return the newest seconds of the stream as an MNE object. `position` does not move.
 
-        If the run is younger than that, this waits for it.
+        Parameters
+        ----------
+        seconds : float
+            The length, below that of the daemon's history. A younger daemon is waited for.
+
+        Returns
+        -------
+        raw : mne.io.RawArray
+            With the geometry, the bad channels, and the events as annotations. ``first_samp`` is
+            the daemon's sample index.
+
+        Raises
+        ------
+        OpmdError
+            If `seconds` is out of range, or the daemon stops before it has that much.
         """
         from .snapshot import snapshot
 
@@ -148,21 +236,42 @@ class Subscriber:
     def epochs(
         self, tmin: float = -0.2, tmax: float = 0.5, codes: Collection[int] | None = None
     ) -> Iterator[Epoch]:
-        """Yield the samples from `tmin` to `tmax` seconds around each trigger, both included."""
+        """Read the stream, and yield an epoch around each trigger.
+
+        An epoch that touches a gap is dropped, with a warning.
+
+        Parameters
+        ----------
+        tmin, tmax : float
+            The first and the last time, both included, in seconds from the trigger; within ±60 s.
+        codes : collection of int | None
+            The trigger codes to keep. By default all.
+
+        Yields
+        ------
+        epoch : Epoch
+            Each trial, as soon as its last sample has come.
+
+        Raises
+        ------
+        OpmdError
+            If the times are out of range, or the subscriber was made with `newest`.
+        """
         if self._newest:
             raise ConfigError("Epochs need every sample. Make the Subscriber without `newest`.")
-        run, epocher = self.run, Epocher(self.layout, self.rate, tmin, tmax, codes)
+        run_id, epocher = self.run, Epocher(self.layout, self.rate, tmin, tmax, codes)
         with suppress(RunEnded):  # The first trigger's baseline may lie before the first block.
             first = max(0, self.position + round(tmin * self.rate))
             while past := self.history.fetch(self.stream, first, self.position, self._fetch_size):
                 epocher.process(past)
                 first = past.stop
         for block in self:
-            if self.run != run:
-                run, epocher = self.run, Epocher(self.layout, self.rate, tmin, tmax, codes)
+            if self.run != run_id:
+                run_id, epocher = self.run, Epocher(self.layout, self.rate, tmin, tmax, codes)
             yield from epocher.process(block)
 
     def close(self) -> None:
+        """Close the subscription and `control`."""
         self._socket.close()
         self.control.close()
 
@@ -189,23 +298,25 @@ class Subscriber:
             offer = suggest(self.stream, description["streams"])
             raise ConfigError(f"The daemon has no stream {self.stream!r}. {offer}")
         described = description["streams"][self.stream]
-        self.run, self.description, self.status = description["run"], description, status
+        self.run: str = description["run"]
+        self.description, self.status = description, status
         self.layout = Layout.from_map(described)
-        self.rate, self.delay = described["rate"], described["delay"]
+        self.rate: float = described["rate"]
+        self.delay: float = described["delay"]
         self._fetch_size = _FETCH_BYTES // (4 * len(self.layout))
         present = status["streams"][self.stream]["stop"]
-        self.position = present if start is None else start
-        self.history = History(self.control, self.run, min(self._limit_s, _RESTART_S))
+        self.position: int = present if start is None else start
+        self.history = HistoryClient(self.control, self.run, min(self._limit_s, _RESTART_S))
         self._events = EventQueue(self.history, self.stream, self.position)
         self._known = present  # The samples before this one exist, or are lost.
-        self._held: Block | None = None  # A block that came before its turn. It ends at `_known`.
+        self._early: Block | None = None  # A block that came after a hole. It ends at `_known`.
         self._position_at_status = -1
 
     def _rejoin(self) -> None:
-        previous, seen, self._next_run = self.run, self._next_run, None
+        previous, seen, self._next_run_id = self.run, self._next_run_id, None
         try:
             if self.control.request("status")["run"] == previous:
-                self._stale_run = seen
+                self._stale_run_id = seen
                 return
             self._join(None if self._newest else 0)
         except DaemonTimeout:
@@ -241,27 +352,27 @@ class Subscriber:
         if block is None or block.stop <= self.position:
             return None
         if block.first > self.position:
-            self._held, self._known = block, block.stop
+            self._early, self._known = block, block.stop
             self._events.catch_up()
             return None
         return self._deliver(block)
 
     def _receive_newest(self) -> Block | None:
         block, queued = self._decode(), 0
-        while not self._next_run and self._socket.get(zmq.EVENTS):
+        while not self._next_run_id and self._socket.get(zmq.EVENTS):
             self._arrived = self._socket.recv()
             block, queued = self._decode() or block, queued + 1
         if queued >= _BACKLOG:
             self._socket.close()
             self._socket = self._subscribe()
             return None
-        if block is None or self._next_run or block.stop <= self.position:
+        if block is None or self._next_run_id or block.stop <= self.position:
             return None
         self.position = block.first
         return self._deliver(block)
 
     def _decode(self) -> Block | None:
-        """Read the rest of the message. Events and status are taken in here."""
+        """Read the rest of the message. Events and status are handled here."""
         topic, receive = self._arrived, self._socket.recv
         if topic not in (self._topic, b"event", b"status"):
             while self._socket.rcvmore:  # ZeroMQ matches topics by prefix.
@@ -270,17 +381,17 @@ class Subscriber:
         head = receive()
         payload = receive() if topic == self._topic else None
         message = wire.unpack(head)
-        if (run := message.get("run")) != self.run:
-            self._next_run = None if run == self._stale_run else run
+        if (run_id := message.get("run")) != self.run:
+            self._next_run_id = None if run_id == self._stale_run_id else run_id
         elif payload is not None:
             return wire.decode_block(message, bytearray(payload))
         elif topic == b"event":
             self._events.receive(wire.decode_event(message))
         else:
-            self._take_status(message)
+            self._on_status(message)
         return None
 
-    def _take_status(self, status: wire.Message) -> None:
+    def _on_status(self, status: wire.Message) -> None:
         self.status = status
         if status["events"] > self._events.next_id:
             self._events.catch_up()
@@ -291,15 +402,15 @@ class Subscriber:
         self._position_at_status = self.position
 
     def _catch_up(self) -> Block | None:
-        """One step towards `_known`: a stretch from the history, or else the block that waits."""
-        stop = self._held.first if self._held else self._known
+        """One step towards `_known`: a segment from the history, or else the early block."""
+        stop = self._early.first if self._early else self._known
         reason = "they left the daemon's history before this client read them"
         try:
             block = self.history.fetch(self.stream, self.position, stop, self._fetch_size)
         except RunEnded:
             block, reason = None, "the daemon stopped before this client read them"
         if block is None:
-            block, self._held = self._held or self._empty(stop), None
+            block, self._early = self._early or self._empty(stop), None
         if block.first > self.position:
             self._events.catch_up()
             self._events.explain_gap(self.position, block.first, reason)
@@ -316,7 +427,7 @@ class Subscriber:
             block.events = self._events.release(self.position)
         return block
 
-    def _leftovers(self) -> Block | None:
+    def _last_events(self) -> Block | None:
         if not self._events.waiting:
             return None
         block = self._empty(self.position)

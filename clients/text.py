@@ -33,7 +33,7 @@ def status_text(status: Message) -> str:
     ]
     sections = [table(list(_summary(status))), table(streams), _removing(status["removing"])]
     remarks = [
-        *(("Aside", f"{name}: {why}") for name, why in status["aside"].items()),
+        *(("Skipped", f"{name}: {why}") for name, why in status["aside"].items()),
         *(("Note", note) for note in status["notes"]),
         *(("Warning", warning) for warning in status["warnings"]),
     ]
@@ -60,18 +60,16 @@ def _summary(status: Message) -> Iterator[tuple[str, str]]:
     yield "Source", f"{status['source']}, {shape}, at sample {status['sample']}"
     if device := status["device"]:
         yield "Device", ": ".join(filter(None, (device["state"], device.get("detail"))))
-    yield (
-        "Gaps",
-        f"{status['gaps']}, with {status['lost']} samples lost" if status["gaps"] else "none",
-    )
+    gaps = status["gaps"]
+    yield "Gaps", f"{gaps}, with {status['lost']} samples lost" if gaps else "none"
     if status["behind"]:
         yield "Behind", ", ".join(status["behind"])
     health = {entry["channel"]: _reasons(entry) for entry in status["health"]}
     bad = [f"{name} ({health[name]})" if health.get(name) else name for name in status["bad"]]
     yield "Bad channels", ", ".join(bad) or "none"
     if calibration := status["calibration"]:
-        room, age = duration(calibration["seconds"]), duration(calibration["age_s"])
-        yield "Calibration", f"{room} of empty room, {age} old"
+        length, age = duration(calibration["seconds"]), duration(calibration["age_s"])
+        yield "Calibration", f"{length} of empty room, {age} old"
     else:
         yield "Calibration", "none; make one with `opmd calibrate`"
     if (asked := status["calibrating"]) and asked["state"] != "done":

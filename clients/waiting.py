@@ -1,7 +1,8 @@
-"""Waiting for a daemon that is starting."""
+"""Waits for a daemon that is starting, or starting again."""
 
 import threading
 import time
+from contextlib import suppress
 
 from ..core.wire import Message
 from .control import Control, DaemonTimeout
@@ -10,7 +11,10 @@ _OPENING_S = 10.0
 
 
 def first_status(control: Control, stop: threading.Event) -> Message | None:
-    """None if `stop` is set first. A daemon opens its port some seconds before it answers."""
+    """The daemon's status, or None if `stop` is set first.
+
+    A daemon opens its port some seconds before it answers, so an open port is waited for.
+    """
     try:
         return control.request("status")
     except DaemonTimeout as silence:
@@ -21,16 +25,14 @@ def first_status(control: Control, stop: threading.Event) -> Message | None:
 
 
 def await_run(
-    control: Control, ended: str | None, seconds: float, stop: threading.Event
+    control: Control, ended_id: str | None, seconds: float, stop: threading.Event
 ) -> Message | None:
-    """The status of a daemon that is not in the run `ended`, if one answers in time."""
+    """The status of a daemon whose `run_id` is not `ended_id`, if one answers in time."""
     deadline = time.monotonic() + seconds
     with Control(control.address, control.key, timeout=1.0) as asker:
         while not stop.is_set() and time.monotonic() < deadline:
-            try:
-                if (status := asker.request("status"))["run"] != ended:
+            with suppress(DaemonTimeout):
+                if (status := asker.request("status"))["run"] != ended_id:
                     return status
                 stop.wait(0.2)
-            except DaemonTimeout:
-                continue
     return None

@@ -1,4 +1,4 @@
-"""Writes a daemon's streams to disk as they come, in files that a crash leaves readable."""
+"""The recorder: a daemon's streams written as they come, to files that a crash leaves readable."""
 
 from .plan import RecordingPlan
 from .record import record

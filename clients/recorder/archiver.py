@@ -1,4 +1,4 @@
-"""Stores calibrations and live models beside a recording, off the receiving thread."""
+"""The archive of calibrations and live models beside a recording."""
 
 import logging
 from concurrent.futures import ThreadPoolExecutor
@@ -9,34 +9,38 @@ from ...core.wire import Message
 from ...formats.store.output import staged
 from ...formats.store.run_paths import RunPaths
 from ..control import Control, Refused
-from ..history import History
+from ..history_client import HistoryClient
 
 log = logging.getLogger(__name__)
 
 
 class ModelArchiver:
-    """Begins with those in force at the sample `first`. A failure here never ends a recording."""
+    """A thread that stores each calibration and model, from those in force at the sample `first`.
+
+    A failure here is logged, and never ends a recording.
+    """
 
     def __init__(self, run: RunPaths, first: int, control: Control, description: Message) -> None:
         self._run = run
         self._control = Control(control.address, control.key)
-        self._history = History(self._control, description["run"], patience_s=20.0)
-        self._thread = ThreadPoolExecutor(1)
+        self._history = HistoryClient(self._control, description["run"], timeout_s=20.0)
+        self._thread = ThreadPoolExecutor(1, "archiver")
         chains = (stream["chain"] for stream in description["streams"].values())
         for stage in (None, *{stage["name"] for chain in chains for stage in chain}):
-            self._thread.submit(self._store, first, stage, announced=False)
+            self._thread.submit(self._fetch_and_write, first, stage, announced=False)
 
-    def keep(self, change: Event) -> None:
+    def store(self, change: Event) -> None:
         """Store what a `model` event announces."""
         stage = None if change.fields["origin"] == "calibration" else change.fields["stage"]
-        self._thread.submit(self._store, change.sample, stage, announced=True)
+        self._thread.submit(self._fetch_and_write, change.sample, stage, announced=True)
 
     def close(self) -> None:
         self._thread.shutdown()
         self._control.close()
 
-    def _store(self, sample: int, stage: str | None, announced: bool) -> None:
-        """With no stage, the calibration."""
+    def _fetch_and_write(self, sample: int, stage: str | None, announced: bool) -> None:
+        """Store a stage's model or, with no stage, the calibration."""
+        what = f"model of {stage}" if stage else "calibration"
         try:
             if stage is None:
                 reply = self._history.request("calibration", sample=sample)
@@ -48,5 +52,6 @@ class ModelArchiver:
                 draft.write_bytes(reply["payload"])
         except (OpmdError, OSError) as error:
             if announced or not isinstance(error, Refused):
-                what = f"model of {stage}" if stage else "calibration"
                 log.warning("The %s at sample %d is not stored: %s", what, sample, error)
+        except Exception:  # Nobody reads the future.
+            log.exception("The %s at sample %d is not stored.", what, sample)

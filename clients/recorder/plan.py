@@ -1,4 +1,4 @@
-"""What to record, and from which sample."""
+"""The plan of a recording, and the choice of its first sample."""
 
 import logging
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ _MARGIN_S = 2.0
 
 @dataclass(frozen=True)
 class RecordingPlan:
+    """The options of `opmd record`: what to record, where, and for how long."""
+
     folder: Path
     streams: tuple[str, ...] = ("raw", "clean")
     seconds: float | None = None
@@ -25,7 +27,7 @@ class RecordingPlan:
     session: str | None = None
     task: str | None = None
     from_start: bool = False
-    """Begin at the run's sample 0, from the daemon's history."""
+    """Begin at the daemon's sample 0, from its history."""
     resume: bool | None = None
     """Begin where the folder's last recording ended. None: only if that one was cut short."""
     follow: bool = False
@@ -44,11 +46,13 @@ class RecordingPlan:
 
     @property
     def labels(self) -> dict[str, str | None]:
-        """As keys of `_meg.json`."""
+        """The subject, session and task, under their keys in `_meg.json`."""
         return {"Subject": self.subject, "Session": self.session, "TaskName": self.task}
 
 
 class Start(NamedTuple):
+    """The first sample of a run, and the earlier run that it continues."""
+
     first: int
     missed: int = 0
     """Samples from `first` on that an earlier recorder missed. They do not count as `seconds`."""
@@ -79,16 +83,14 @@ def choose_start(plan: RecordingPlan, status: Message) -> Start:
     return Start(oldest)
 
 
-def _unfinished(plan: RecordingPlan, daemon_run: str) -> tuple[RunPaths, int] | None:
-    """The newest recording of this run under the same labels, and where its shortest file ends."""
-    same = {**plan.labels, "Run": daemon_run}
+def _unfinished(plan: RecordingPlan, run_id: str) -> tuple[RunPaths, int] | None:
+    """The newest run from this daemon under the same labels, and where its shortest file ends."""
+    same = {**plan.labels, "Run": run_id}
     found = (RunPaths.of(path.with_suffix(".bin")) for path in plan.folder.glob("run-*_meg.json"))
     for run in sorted(set(filter(None, found)), key=lambda run: -run.number):
         try:
-            files = [
-                (path, read_json(path.with_suffix(".json")))
-                for path in map(run.stream, plan.streams)
-            ]
+            paths = map(run.stream, plan.streams)
+            files = [(path, read_json(path.with_suffix(".json"))) for path in paths]
             if any(keys.get(key) != value for _, keys in files for key, value in same.items()):
                 continue
             if not plan.resume and all("SHA256" in keys for _, keys in files):

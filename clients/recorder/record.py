@@ -1,4 +1,4 @@
-"""Recording across the daemon's runs."""
+"""The recorder's main loop, which outlasts restarts of the daemon."""
 
 import errno
 import logging
@@ -22,8 +22,8 @@ _STARTING_S = 30.0
 """With `from_start`, how long a daemon that was started with the recorder may take to answer."""
 _RESTART_S = 15.0
 _FULL = (
-    "The disk is full, or the file is at its size limit. What was recorded is valid. Make room and "
-    "run this again at once: it fetches what it missed from the daemon's history."
+    "The disk is full, or the file is at its size limit. What was recorded is valid. Free space "
+    "and run this again at once: it fetches what it missed from the daemon's history."
 )
 
 
@@ -52,33 +52,33 @@ def _record_runs(
     status, plan = _status_and_plan(plan, control, stop)
     while status is not None:
         start = choose_start(plan, status)
-        take = RecordingSession(plan, control, status["run"], start, stop)
+        session = RecordingSession(plan, control, status["run"], start, stop)
         seconds = plan.seconds
-        if recorded := take.record(progress):
+        if recorded := session.record(progress):
             yield recorded
             if seconds is not None:
                 seconds -= max(0, recorded.samples - start.missed) / recorded.rate
-        elif take.ending == "ended" and status["reason"] is None and not stop.is_set():
+        elif session.ending == "ended" and status["reason"] is None and not stop.is_set():
             # The replay had given its last sample, but had yet to say so.
             status = control.request("status")
             continue
         else:
             log.warning("No samples came, so nothing was recorded.")
         complete = seconds is not None and seconds * status["rate"] <= 0.5
-        if complete or stop.is_set() or take.ending == "done":
+        if complete or stop.is_set() or session.ending == "done":
             return
-        if take.ending == "silent" and not plan.follow:
+        if session.ending == "silent" and not plan.follow:
             raise OpmdError(
                 f"The daemon at {control.address} was silent for {SILENCE_S:g} s, so the recording "
                 "is closed. Start it again; with --follow the recorder waits for that."
             )
         short = "" if seconds is None else f", {seconds:.1f} s short of what was asked"
         log.warning("The daemon's run has ended%s.", short)
-        if take.ending == "ended" and not plan.follow:
+        if session.ending == "ended" and not plan.follow:
             return
         log.info("Waiting %sfor a new run.", "" if plan.follow else f"{_RESTART_S:g} s ")
-        ended = None if take.ending == "silent" else status["run"]
-        status = await_run(control, ended, math.inf if plan.follow else _RESTART_S, stop)
+        ended_id = None if session.ending == "silent" else status["run"]
+        status = await_run(control, ended_id, math.inf if plan.follow else _RESTART_S, stop)
         plan = replace(plan, seconds=seconds, resume=True, from_start=True)
 
 

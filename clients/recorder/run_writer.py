@@ -1,6 +1,7 @@
-"""The files of one recorded run."""
+"""The writer of one recorded run's files."""
 
 import os
+import shutil
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,12 +16,12 @@ from ...formats.fil import Appender, write_sidecars
 from ...formats.store.output import staged
 from ...formats.store.run_paths import RunPaths
 from ...formats.tables.events import append_events, read_events
-from ..history import layout_at
+from ..history_client import layout_at
 
 
 @dataclass(frozen=True)
 class Recorded:
-    """A run that has been closed. Each of its streams holds the same samples."""
+    """A run that has been closed. Its streams all cover the same samples."""
 
     paths: tuple[Path, ...]
     first: int
@@ -30,13 +31,16 @@ class Recorded:
     """Samples that are zeros in at least one stream."""
 
     def __str__(self) -> str:
-        held = f"{self.samples / self.rate:.2f} s from sample {self.first}"
+        span = f"{self.samples / self.rate:.2f} s from sample {self.first}"
         lost = f"{self.lost} samples lost" if self.lost else "no sample lost"
-        return "\n".join([f"Recorded {held}, {lost}:", *(f"  {path}" for path in self.paths)])
+        return "\n".join([f"Recorded {span}, {lost}:", *(f"  {path}" for path in self.paths)])
 
 
 class RunWriter:
-    """Sidecars come first, and a `_meg.bin` only with its first samples: MNE opens no empty one."""
+    """The writer of a run: a FIL `_meg.bin` with sidecars for each stream, and the events.
+
+    Sidecars come first, and a `_meg.bin` only with its first samples: MNE opens no empty one.
+    """
 
     def __init__(
         self,
@@ -70,6 +74,14 @@ class RunWriter:
     def stop(self) -> int:
         """Index after the last sample of the longest file."""
         return max(map(self._end, self._layouts))
+
+    @property
+    def seconds(self) -> float:
+        """The length of the longest file."""
+        return (self.stop - self.first) / self.rate
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.run.folder).free
 
     def add_events(self, events: Iterable[Event]) -> None:
         append_events(self.run.events, events, self.rate, self.first)

@@ -14,10 +14,10 @@ from ...core.errors import OpmdError
 from ...core.events import Event
 from ...core.wire import SOURCE_ENDED
 from ..control import Control
-from ..history import RunEnded
+from ..history_client import RunEnded
 from ..subscriber import Subscriber
 from .archiver import ModelArchiver
-from .monitors import Background
+from .monitors import DiskMonitor, Heartbeat, Periodic
 from .plan import RecordingPlan, Start
 from .run_writer import Recorded, RunWriter
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 SILENCE_S = 60.0
 """How long the files stay open for a daemon that says nothing."""
-_NAP_S = 0.05
+_SLEEP_S = 0.05
 _LAST_BLOCKS = 20
 _MISSED_HEARTBEATS_S = 3.0
 _LAST_SAMPLES_S = 15.0
@@ -33,37 +33,37 @@ _LAST_SAMPLES_S = 15.0
 
 
 class RecordingSession:
-    """`ending` says why `record` returned: we were done, or what became of the daemon."""
+    """The recording of one run, from one lifetime of the daemon.
+
+    `ending` says why `record` returned: it was done, or what became of the daemon.
+    """
 
     def __init__(
         self,
         plan: RecordingPlan,
         control: Control,
-        run: str,
+        run_id: str,
         start: Start,
         stop: threading.Event,
     ) -> None:
         self.ending: Literal["done", "ended", "stopped", "restarted", "silent"] = "done"
-        self._plan, self._control, self._run, self._start = plan, control, run, start
+        self._plan, self._control, self._run_id, self._start = plan, control, run_id, start
         self._stop = stop
         self._first = start.first
         self._last: float = math.inf  # The index after the last sample to record.
         self._files: RunWriter | None = None
         self._early: list[Event] = []
-        self._workers = ExitStack()
+        self._subscribers: list[Subscriber] = []
+        self._resources = ExitStack()
 
     def record(self, progress: Callable[[float], None]) -> Recorded | None:
-        """Return None if no sample came."""
+        """Record, and return the closed run; None if no sample came."""
+        address, key = self._control.address, self._control.key
         try:
-            with self._workers, ExitStack() as stack:
-                self._subscribers = [
-                    stack.enter_context(
-                        Subscriber(
-                            name, self._control.address, key=self._control.key, start=self._first
-                        )
-                    )
-                    for name in self._plan.streams
-                ]
+            with self._resources:
+                for stream in self._plan.streams:
+                    subscriber = Subscriber(stream, address, key=key, start=self._first)
+                    self._subscribers.append(self._resources.enter_context(subscriber))
                 self._receive(progress)
             return self._files.finish() if self._files else None
         except BaseException:
@@ -78,7 +78,7 @@ class RecordingSession:
         with suppress(RunEnded):
             self._early = lead.history.bad_at(self._first)
         stopping, heard = False, lead.status
-        idle_s = silent_s = 0.0  # Counted in naps, so that being suspended does not add to them.
+        idle_s = silent_s = 0.0  # Counted in sleeps, so that being suspended adds nothing.
         while any(self._awaits(subscriber) for subscriber in self._subscribers):
             if self._stop.is_set() and not stopping:
                 stopping, idle_s, self._last = True, 0.0, min(self._last, self._present())
@@ -87,9 +87,9 @@ class RecordingSession:
                 if self._files:
                     progress((self._files.stop - self._first) / (self._last - self._first))
                 continue
-            time.sleep(_NAP_S)
-            idle_s += _NAP_S
-            heard, silent_s = lead.status, silent_s + _NAP_S if lead.status is heard else 0.0
+            time.sleep(_SLEEP_S)
+            idle_s += _SLEEP_S
+            heard, silent_s = lead.status, silent_s + _SLEEP_S if lead.status is heard else 0.0
             if math.isclose(silent_s, _MISSED_HEARTBEATS_S):
                 log.warning("The daemon is silent. The recording stays open for it.")
             if stopping and (idle_s > _LAST_SAMPLES_S or silent_s > _MISSED_HEARTBEATS_S):
@@ -97,23 +97,23 @@ class RecordingSession:
             if silent_s > SILENCE_S:
                 self.ending = "silent"
                 return
-        time.sleep(2 * _NAP_S)  # An event is published after the raw samples that it is about.
+        time.sleep(2 * _SLEEP_S)  # An event is published after the raw samples that it is about.
         for _ in range(_LAST_BLOCKS):
             self._pump()
-        if any(subscriber.run != self._run for subscriber in self._subscribers):
+        if any(subscriber.run != self._run_id for subscriber in self._subscribers):
             self.ending = "restarted"
         elif lead.stopped:
             self.ending = "ended" if lead.status["reason"] == SOURCE_ENDED else "stopped"
 
     def _awaits(self, subscriber: Subscriber) -> bool:
-        over = subscriber.run != self._run or subscriber.stopped
+        over = subscriber.run != self._run_id or subscriber.stopped
         return not over and subscriber.position < self._last
 
     def _present(self) -> int:
-        """The daemon's newest sample, so that a recorder that is behind still takes all it owes."""
+        """The daemon's newest sample, so that a recorder that is behind still records up to it."""
         written = self._files.stop if self._files else self._first
         with suppress(OpmdError), Control(self._control.address, self._control.key, 2.0) as control:
-            if (status := control.request("status"))["run"] == self._run:
+            if (status := control.request("status"))["run"] == self._run_id:
                 return max(written, status["sample"])
         return written
 
@@ -121,19 +121,16 @@ class RecordingSession:
         """Write one block of each stream that has one. Return whether any had one still wanted."""
         wanted = False
         for subscriber in self._subscribers:
-            block = subscriber.read(0) if subscriber.run == self._run else None
-            if block is not None and subscriber.run == self._run:
+            block = subscriber.read(0) if subscriber.run == self._run_id else None
+            if block is not None and subscriber.run == self._run_id:
                 self._write(subscriber, block)
                 wanted |= block.first < self._last
         return wanted
 
     def _write(self, subscriber: Subscriber, block: Block) -> None:
         lead = subscriber is self._subscribers[0]
-        events = [
-            self._clip(e)
-            for e in block.events
-            if (lead or "stream" in e.fields) and e.sample < self._last
-        ]
+        own = (event for event in block.events if lead or "stream" in event.fields)
+        events = [self._clip(event) for event in own if event.sample < self._last]
         events = [e for e in events if e.sample >= self._first or e.kind == "model"]
         if self._files is None:
             if not block.samples or self._last <= self._first:
@@ -141,13 +138,13 @@ class RecordingSession:
                 return
             self._files = self._open(subscriber, block)
             events = self._early + events
-        if self._background.failure:
-            raise self._background.failure
+        for thread in self._threads:
+            thread.check()
         if events:
             self._files.add_events(event for event in events if event.sample >= self._first)
         for event in events:
             if event.kind == "model":
-                self._keeper.keep(event)
+                self._archiver.store(event)
         if block.stop > self._last:
             last = int(self._last)
             block = Block(block.data[:, : max(0, last - block.first)], min(block.first, last))
@@ -166,8 +163,10 @@ class RecordingSession:
         start_ns = block.time - round((block.first - self._first) / subscriber.rate * 1e9)
         labels = {**plan.labels, "Continues": self._start.continues}
         files = RunWriter(plan.folder, description, plan.streams, self._first, start_ns, labels)
-        self._background = Background(plan, files, self._control, self._stop)
-        self._workers.push(lambda failure, *_: self._background.close(done=failure is None))
-        self._keeper = ModelArchiver(files.run, self._first, self._control, description)
-        self._workers.callback(self._keeper.close)
+        heartbeat = Heartbeat(plan, files, self._control, self._stop)
+        self._resources.push(lambda raised, *_: heartbeat.close(done=raised is None))
+        tasks = {"disk sync": DiskMonitor(plan, files).sync, "heartbeat": heartbeat.send}
+        self._threads = [self._resources.enter_context(Periodic(*task)) for task in tasks.items()]
+        self._archiver = ModelArchiver(files.run, self._first, self._control, description)
+        self._resources.callback(self._archiver.close)
         return files

@@ -1,4 +1,4 @@
-"""Who may use the viewer. Any web page can send requests to loopback, so loopback is not enough."""
+"""The viewer's access control. Any web page can reach loopback, so that alone is not enough."""
 
 import secrets
 from collections.abc import Callable
@@ -21,7 +21,7 @@ HEADERS = {
 
 
 def token_for(address: Address, given: str | None) -> str | None:
-    """Off loopback there is always a token."""
+    """The given token. Off loopback, a random one if none is given."""
     return given or (None if address.is_loopback else secrets.token_urlsafe(24))
 
 

@@ -1,4 +1,4 @@
-"""What the viewer holds of one run of the daemon. All tabs share it."""
+"""The viewer's ring buffers of samples and events."""
 
 import math
 import threading
@@ -14,21 +14,24 @@ from ...core.events import Event
 from ...core.layout import Layout
 from ...core.ring import Overrun, Ring
 from ...core.wire import Message
-from ..history import TO_THE_END, layout_at
-from .evoked import Evoked
+from ..history_client import TO_THE_END, layout_at
+from .evoked import EvokedAverages
 
-_HELD_S = 90.0
-_MOST_VALUES = 25_000_000
+_BUFFER_S = 90.0
+_MAX_VALUES = 25_000_000
 """For each stream: 100 MB."""
-_MOST_MARKS = 5000
+_MAX_MARKS = 5000
 _DRAWN = ("trigger", "marker", "gap", "burst")
 
 
 class RunBuffers:
+    """The newest samples, events and averages of one lifetime of the daemon, for all tabs."""
+
     def __init__(self, description: Message) -> None:
         streams = description["streams"]
         self.description = description
-        self.run: str = description["run"]
+        """The daemon's answer to `describe`. It is renewed when a chain may have changed."""
+        self.run_id: str = description["run"]
         self.rate: float = streams["raw"]["rate"]
         self.layouts = {name: Layout.from_map(stream) for name, stream in streams.items()}
         raw = layout_at(description, "raw", TO_THE_END)
@@ -36,40 +39,33 @@ class RunBuffers:
         """Where each channel saturates at its present gain."""
         self.delays: dict[str, float] = {name: stream["delay"] for name, stream in streams.items()}
         self.cleaned = next(name for name in ("clean", "fast", "raw") if name in streams)
-        capacity = min(round(_HELD_S * self.rate), _MOST_VALUES // len(self.layouts["raw"]))
+        capacity = min(round(_BUFFER_S * self.rate), _MAX_VALUES // len(self.layouts["raw"]))
         self.rings = {name: Ring(len(layout), capacity) for name, layout in self.layouts.items()}
-        self.evoked = Evoked(self.layouts, self.cleaned, self.rate)
-        self.heard = time.monotonic()
+        self.evoked = EvokedAverages(self.layouts, self.cleaned, self.rate)
+        self.received_at = time.monotonic()
         """When raw samples last came."""
-        self._marks: deque[Event] = deque(maxlen=_MOST_MARKS)
+        self._marks: deque[Event] = deque(maxlen=_MAX_MARKS)
         self._lock = threading.Lock()
 
-    def take(self, stream: str, block: Block) -> None:
+    def process(self, stream: str, block: Block) -> None:
         if block.samples:
             self.rings[stream].write(block)
             if stream == "raw":
-                self.heard = time.monotonic()
+                self.received_at = time.monotonic()
         for event in block.events if stream == "raw" else ():
             if event.kind == "channel" and "limit" in event.fields:
                 self.limits[event.fields["channel"]] = event.fields["limit"]
         # An event of the whole run comes with every stream, and is kept once.
-        marks = [
-            event
-            for event in block.events
-            if event.kind in _DRAWN and (event.fields.get("stream") or "raw") == stream
-        ]
+        own = (event for event in block.events if (event.fields.get("stream") or "raw") == stream)
         with self._lock:
-            self._marks += marks
-        self.evoked.take(stream, block)
+            self._marks += [event for event in own if event.kind in _DRAWN]
+        self.evoked.process(stream, block)
 
     def marks(self, first: float, stop: float) -> list[Event]:
         """The events that touch a range of samples, in order."""
         with self._lock:
-            found = [
-                event
-                for event in self._marks
-                if first - event.fields.get("samples", 0) <= event.sample < stop
-            ]
+            marks = list(self._marks)
+        found = (e for e in marks if first - e.fields.get("samples", 0) <= e.sample < stop)
         return sorted(found, key=lambda event: event.sample)
 
     def ring(self, stream: str) -> Ring:

@@ -1,4 +1,4 @@
-"""Follows the daemon through its runs, in threads of its own."""
+"""The viewer's connection to the daemon."""
 
 import logging
 import threading
@@ -17,10 +17,15 @@ log = logging.getLogger(__name__)
 _STATUS_S = 0.5
 _SILENCE_S = 2.5
 _LOOK_BACK_S = 60.0
+_INTERNAL_ERROR = "The viewer cannot read the daemon's status. Its terminal says why."
 
 
 class DaemonConnection:
-    """`live` is the newest run, `status` its last status, and `error` why no newer one came."""
+    """Threads that poll the daemon's status and buffer its streams, through any restart.
+
+    `buffers` are those of the newest daemon, `status` is its last status, and `error` says why no
+    newer one came.
+    """
 
     def __init__(self, control: Control) -> None:
         self.buffers: RunBuffers | None = None
@@ -55,29 +60,37 @@ class DaemonConnection:
                     if self.error is None:
                         log.warning("%s The viewer keeps trying.", error)
                     self.error = str(error)
+                except Exception:  # Or the page would show the last status as the present one.
+                    if self.error != _INTERNAL_ERROR:
+                        log.exception("The viewer could not read the daemon's status.")
+                    self.error = _INTERNAL_ERROR
                 self._wake.wait(_STATUS_S)
                 self._wake.clear()
 
     def _poll(self) -> None:
         status = self._control.request("status")
-        if self.buffers is None or self.buffers.run != status["run"]:
+        if self.buffers is None or self.buffers.run_id != status["run"]:
             description = self._control.request("describe")
             if description["run"] != status["run"]:
                 return
             self.buffers = buffers = RunBuffers(description)
             for stream in buffers.rings:
-                held = status["streams"][stream]
+                first, stop = (status["streams"][stream][end] for end in ("start", "stop"))
                 # The oldest samples of a full history would be gone before they were fetched.
-                oldest = held["start"] and min(held["start"] + round(buffers.rate), held["stop"])
-                start = max(oldest, held["stop"] - round(_LOOK_BACK_S * buffers.rate))
+                oldest = first and min(first + round(buffers.rate), stop)
+                start = max(oldest, stop - round(_LOOK_BACK_S * buffers.rate))
                 arguments = (buffers, stream, start)
                 threading.Thread(target=self._pump, args=arguments, daemon=True).start()
+        elif self.status and _chain_state(status) != _chain_state(self.status):
+            description = self._control.request("describe")
+            if description["run"] == status["run"]:
+                self.buffers.description = description
         if self.error is not None:
             log.info("The daemon at %s answers.", self._control.address)
         self.status, self.error = status, None
 
     def _pump(self, buffers: RunBuffers, stream: str, start: int) -> None:
-        """Copy one stream into `live` until that run is over."""
+        """Copy one stream into `buffers` until their daemon is gone."""
         address, key = self._control.address, self._control.key
         while self._wants(buffers):
             position = max(start, buffers.rings[stream].stop)
@@ -85,15 +98,21 @@ class DaemonConnection:
                 with Subscriber(stream, address, key=key, start=position) as subscriber:
                     while self._wants(buffers):
                         block = subscriber.read(_STATUS_S)
-                        if subscriber.run != buffers.run:
+                        if subscriber.run != buffers.run_id:
                             return
                         if block is not None:
-                            buffers.take(stream, block)
+                            buffers.process(stream, block)
             except DaemonTimeout:
                 continue
-            except OpmdError as error:
-                log.warning("The stream %s broke off. %s", stream, error)
+            except Exception as error:
+                internal = not isinstance(error, OpmdError)
+                log.warning("The stream %s broke off. %s", stream, error, exc_info=internal)
                 self._closed.wait(_SILENCE_S)
 
     def _wants(self, buffers: RunBuffers) -> bool:
         return self.buffers is buffers and not self._closed.is_set()
+
+
+def _chain_state(status: Message) -> tuple[object, object]:
+    """The part of a status that changes when the stages at work may have changed."""
+    return status["aside"], (status["calibrating"] or {}).get("sample")

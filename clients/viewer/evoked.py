@@ -4,20 +4,24 @@ import threading
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.signal import butter, sosfiltfilt
 
 from ...core.block import Array, Block
 from ...core.layout import Layout
 from ...core.wire import Message
 from ..epochs import Averages, Epoch, Epocher
 
-_MOST_WAITING = 200
-_MOST_CHANNELS = 24
-_MOST_POINTS = 400
+_MAX_WAITING = 200
+_MAX_CHANNELS = 24
+_MAX_POINTS = 400
 _SMOOTH_HZ = 40.0
 
 
-class Evoked:
-    """The cleaned trial decides on rejection: in raw data, the room would reject them all."""
+class EvokedAverages:
+    """Evoked responses by trigger line and code, in the raw and in the cleaned stream.
+
+    The cleaned trial decides on rejection: in raw data, interference would reject them all.
+    """
 
     def __init__(self, layouts: Mapping[str, Layout], cleaned: str, rate: float) -> None:
         self._cleaned, self._rate = cleaned, rate
@@ -33,7 +37,7 @@ class Evoked:
             self._reject = reject
             self._averages.clear()
 
-    def take(self, stream: str, block: Block) -> None:
+    def process(self, stream: str, block: Block) -> None:
         if stream not in self._epochers:
             return
         for epoch in self._epochers[stream].process(block):
@@ -42,7 +46,7 @@ class Evoked:
                 trial[stream] = epoch
                 if len(trial) == len(self._epochers):
                     self._add(self._waiting.pop((epoch.sample, epoch.channel)))
-                elif len(self._waiting) > _MOST_WAITING:  # The other stream lost that trial.
+                elif len(self._waiting) > _MAX_WAITING:  # The other stream lost that trial.
                     del self._waiting[next(iter(self._waiting))]
 
     def _add(self, trial: Mapping[str, Epoch]) -> None:
@@ -68,19 +72,15 @@ class Evoked:
             if not conditions:
                 return {**reply, "trials": 0, "rejected": 0}
             averages, code = conditions.get(condition) or next(iter(conditions.values()))
-            judge = averages[self._cleaned]
-            reply |= {"trials": judge.trials[code], "rejected": judge.rejected[code]}
-            if not judge.trials[code]:
+            cleaned = averages[self._cleaned]
+            reply |= {"trials": cleaned.trials[code], "rejected": cleaned.rejected[code]}
+            if not cleaned.trials[code]:
                 return reply
             means = {stream: average.mean(code) for stream, average in averages.items()}
         if smooth and self._rate > 2 * _SMOOTH_HZ:
-            from scipy.signal import butter, sosfiltfilt
-
             # Forwards and backwards, so that no peak moves.
             sections = butter(4, _SMOOTH_HZ, fs=self._rate, output="sos")
-            means = {
-                name: sosfiltfilt(sections, mean, padtype="even") for name, mean in means.items()
-            }
+            means = {name: sosfiltfilt(sections, x, padtype="even") for name, x in means.items()}
         return reply | self._curves(means, channel)
 
     def _curves(self, means: Mapping[str, Array], channel: str | None) -> Message:
@@ -91,14 +91,14 @@ class Evoked:
         sizes = np.abs(mean).max(axis=1)
         good = [row for row in layout.rows("primary") if sizes[row] > 0]
         names = [layout.names[row] for row in sorted(good, key=lambda row: -sizes[row])]
-        step = -(-len(ms) // _MOST_POINTS)
+        step = -(-len(ms) // _MAX_POINTS)
         averages, bolds = [], {}
         for stream, mean in means.items():
             layout = self._layouts[stream]
             primaries = mean[[layout.index(name) for name in names if name in layout.names]]
             rms = np.sqrt((primaries**2).sum(axis=0) / max(1, len(primaries)))
             bolds[stream] = bold = mean[layout.index(channel)] if channel else rms
-            thin = list(primaries[:_MOST_CHANNELS, ::step])
+            thin = list(primaries[:_MAX_CHANNELS, ::step])
             averages.append({"stream": stream, "channels": thin, "bold": bold[::step]})
         bold = bolds[self._cleaned]
         top = np.argmax(np.abs(bold) * (ms >= 0))

@@ -1,9 +1,10 @@
-"""Everything that a page may ask: the content of each panel, and the operator's actions."""
+"""The page's remote procedure calls: the content of each panel, and the operator's actions."""
 
 import json
 import logging
 import time
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Annotated, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 
 _STALLED_S = 3.0
 _HEADROOM_S = 2.0
-_LONGEST_SCREEN_S = 120.0
+_MAX_SCREEN_S = 120.0
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Index = Annotated[float, Field(gt=-(2**53), lt=2**53)]
@@ -39,15 +40,15 @@ def _op(method: Callable[..., Any]) -> Callable[..., Any]:
 
 
 class RpcHandlers:
-    """Its methods may block, and run in several threads at once."""
+    """The handlers of the page's requests. They may block, and are called concurrently."""
 
     def __init__(
-        self, control: Control, feed: DaemonConnection, recorders: RecorderLauncher
+        self, control: Control, daemon: DaemonConnection, recorders: RecorderLauncher
     ) -> None:
         self._control = control
-        self._feed = feed
+        self._daemon = daemon
         self._recorders = recorders
-        self._last_spectra: Spectra | None = None
+        self._spectra_of = lru_cache(maxsize=1)(Spectra)
 
     def answer(self, text: str) -> Message:
         """Turn a request's `id`, `op` and `fields` into `id`, and `reply` or `error`."""
@@ -68,25 +69,25 @@ class RpcHandlers:
 
     @_op
     def state(self) -> Message:
-        buffers, status = self._feed.buffers, self._feed.status
+        buffers, status = self._daemon.buffers, self._daemon.status
         running = self._running()
         chain = buffers.description["streams"][buffers.cleaned]["chain"] if buffers else []
         return {
             "address": str(self._control.address),
             "trouble": self._trouble(),
-            "answering": bool(status and status["state"] == "running" and not self._feed.error),
-            "run": buffers and buffers.run,
+            "answering": bool(status and status["state"] == "running" and not self._daemon.error),
+            "run": buffers and buffers.run_id,
             "status": status and {**status, "recorders": list(running.values()), "removing": []},
-            "stages": [s["name"] for s in chain if status and s["name"] not in status["aside"]],
+            "stages": [_stage_label(stage) for stage in chain if not stage["aside"]],
             "recording": self._recorders.state(running),
         }
 
     @_op
     def rig(self) -> Message:
-        buffers = self._live
+        buffers = self._buffers
         channels = {c.name: c for layout in buffers.layouts.values() for c in layout.channels}
         return {
-            "run": buffers.run,
+            "run": buffers.run_id,
             "rate": buffers.rate,
             "operator": buffers.description["operator"],
             "delays": buffers.delays,
@@ -104,15 +105,15 @@ class RpcHandlers:
         channels: Annotated[list[str], Field(max_length=MAX_CHANNELS)],
         width: Positive,
         columns: Annotated[int, Field(gt=0, le=8192)],
-        held: Annotated[int, Field(gt=-(2**53), lt=2**53)] | None = None,
+        after: Annotated[int, Field(gt=-(2**53), lt=2**53)] | None = None,
         until: Index | None = None,
     ) -> Message:
-        buffers = self._live
-        if run != buffers.run:
+        buffers = self._buffers
+        if run != buffers.run_id:
             raise OpmdError("That run is over.")
-        if width * columns > _LONGEST_SCREEN_S * buffers.rate:
-            raise OpmdError(f"A screen holds at most {_LONGEST_SCREEN_S:g} s.")
-        return new_columns(buffers, streams, channels, width, columns, held, until)
+        if width * columns > _MAX_SCREEN_S * buffers.rate:
+            raise OpmdError(f"A screen holds at most {_MAX_SCREEN_S:g} s.")
+        return new_columns(buffers, streams, channels, width, columns, after, until)
 
     @_op
     def spectrum(self, stream: str, channel: str | None, top_hz: Positive) -> Message | None:
@@ -147,9 +148,9 @@ class RpcHandlers:
         return rows
 
     @_op
-    def removed(self, most: Annotated[int, Field(gt=0)]) -> Message:
+    def removed(self, limit: Annotated[int, Field(gt=0)]) -> Message:
         reply = self._ask("removing")
-        strongest = sorted(reply["removing"], key=lambda part: -part["strength_db"])[:most]
+        strongest = sorted(reply["removing"], key=lambda part: -part["strength_db"])[:limit]
         return {
             "components": [{**part, "pattern": np.array(part["pattern"])} for part in strongest],
             "channels": reply["channels"],
@@ -158,11 +159,11 @@ class RpcHandlers:
 
     @_op
     def evoked(self, condition: str, channel: str | None, smooth: bool) -> Message:
-        return self._live.evoked.summary(condition, channel, smooth)
+        return self._buffers.evoked.summary(condition, channel, smooth)
 
     @_op
     def restart_averages(self, reject: Positive | None) -> None:
-        self._live.evoked.restart(reject)
+        self._buffers.evoked.restart(reject)
 
     @_op
     def now(self) -> Message:
@@ -172,13 +173,13 @@ class RpcHandlers:
 
     @_op
     def mark(self, text: str, run: str | None = None, sample: int | None = None) -> None:
-        place = {"sample": sample} if sample is not None and run == self._live.run else {}
+        place = {"sample": sample} if sample is not None and run == self._buffers.run_id else {}
         self._ask("mark", text=text, **place)
 
     @_op
     def calibrate(self, seconds: Positive) -> None:
         self._ask("calibrate", seconds=seconds)
-        self._feed.refresh()
+        self._daemon.refresh()
 
     @_op
     def set_bad(self, channel: str, bad: bool) -> None:
@@ -195,16 +196,16 @@ class RpcHandlers:
 
     def _ask(self, op: str, **fields: Any) -> Message:
         # Requests to an absent daemon would queue up, each for its whole time-out.
-        if self._feed.error:
-            raise OpmdError(self._feed.error)
+        if self._daemon.error:
+            raise OpmdError(self._daemon.error)
         return self._control.request(op, **fields)
 
     def _running(self) -> dict[str, Message]:
-        listed = self._feed.status["recorders"] if self._feed.status else []
+        listed = self._daemon.status["recorders"] if self._daemon.status else []
         return {beat["name"]: beat for beat in listed if beat["name"] != self._recorders.ended}
 
     def _trouble(self) -> Message | None:
-        buffers, status, error = self._feed.buffers, self._feed.status, self._feed.error
+        buffers, status, error = self._daemon.buffers, self._daemon.status, self._daemon.error
         again = "This page reconnects by itself."
         if buffers is None or status is None:
             return {"title": "No daemon", "detail": f"{error or 'Connecting…'} {again}"}
@@ -213,24 +214,27 @@ class RpcHandlers:
             return {"title": "Daemon stopped", "detail": f"Reason: {reason}. {again}"}
         if error:
             return {"title": "Daemon lost", "detail": f"{error} {again}"}
-        if (silent_s := time.monotonic() - buffers.heard) > _STALLED_S:
+        if (silent_s := time.monotonic() - buffers.received_at) > _STALLED_S:
             detail = (status["device"] or {}).get("detail") or "Check the device and its cable."
             return {"title": f"No data for {silent_s:.0f} s", "detail": detail}
         return None
 
     @property
-    def _live(self) -> RunBuffers:
-        if self._feed.buffers is None:
+    def _buffers(self) -> RunBuffers:
+        if self._daemon.buffers is None:
             raise OpmdError("No daemon has answered yet. Start one with `opmd serve`.")
-        return self._feed.buffers
+        return self._daemon.buffers
 
     @property
     def _status(self) -> Message:
-        return self._feed.status or {"bad": [], "health": []}
+        return self._daemon.status or {"bad": [], "health": []}
 
     @property
     def _spectra(self) -> Spectra:
-        buffers = self._live
-        if self._last_spectra is None or self._last_spectra.buffers is not buffers:
-            self._last_spectra = Spectra(buffers)
-        return self._last_spectra
+        return self._spectra_of(self._buffers)
+
+
+def _stage_label(stage: Message) -> str:
+    """A stage's name; for a bypassed one, with that of the stage that does its work."""
+    absorber = stage.get("absorbed_by")
+    return f"{stage['name']} (within {absorber})" if absorber else stage["name"]

@@ -1,4 +1,4 @@
-"""The sensors flattened into the unit circle, as seen from outside the head."""
+"""The sensor map: positions flattened into the unit circle, as seen from outside the head."""
 
 import numpy as np
 
@@ -70,7 +70,7 @@ def _head_axes(layout: Layout) -> Array | None:
 
 
 def _azimuthal(directions: Array) -> Array:
-    """The distance from the centre is the angle from the third axis."""
+    """The azimuthal equidistant projection: the radius is the angle from the third axis."""
     x, y, z = directions.T
     azimuth = np.arctan2(y, x)
     return np.arccos(z.clip(-1, 1))[:, None] * np.column_stack((np.cos(azimuth), np.sin(azimuth)))

@@ -1,4 +1,4 @@
-"""Starts `opmd record` as a process that outlives the tab and the viewer."""
+"""The viewer's Record button."""
 
 import secrets
 import shutil
@@ -7,6 +7,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -22,7 +23,10 @@ else:
 
 
 class RecorderLauncher:
-    """Once a recorder runs, it reports to the daemon and is stopped through it, like any other."""
+    """A launcher of `opmd record`, as a process that outlives the tab and the viewer.
+
+    Once a recorder runs, it reports to the daemon and is stopped through it, like any other.
+    """
 
     def __init__(self, control: Control, folder: Path) -> None:
         self._control = control
@@ -77,8 +81,8 @@ class RecorderLauncher:
         }
 
     def _await_end(self, process: subprocess.Popen, name: str, log: IO[bytes]) -> None:
-        with log:
-            status = process.wait()
+        status, said, error = process.wait(), "", ""
+        with suppress(OSError), log:  # A lost log must not hide that the recorder has ended.
             log.seek(0)
             _, said, error = log.read().decode(errors="replace").rpartition("Error: ")
         with self._lock:

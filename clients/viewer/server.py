@@ -1,4 +1,4 @@
-"""Serves the page, and answers its requests over a WebSocket."""
+"""The viewer's web server: the page's files, and its requests over a WebSocket."""
 
 import asyncio
 import errno
@@ -27,8 +27,8 @@ from .launcher import RecorderLauncher
 DEFAULT_PORT = 5580
 
 _PORTS_TRIED = 20
-_MOST_IN_FLIGHT = 16
-_MOST_REQUEST_BYTES = 1 << 18
+_MAX_IN_FLIGHT = 16
+_MAX_REQUEST_BYTES = 1 << 18
 # Given outright, because Windows takes its guesses from the registry, often wrongly for scripts.
 _TYPES = {
     ".html": "text/html",
@@ -58,7 +58,7 @@ def pack(message: dict[str, Any]) -> bytes:
     return struct.pack("<I", len(text)) + text + floats
 
 
-def application(desk: RpcHandlers, token: str | None) -> web.Application:
+def application(handlers: RpcHandlers, token: str | None) -> web.Application:
     served = {path.name: path for path in Path(__file__).with_name("static").iterdir()}
     served["plotly.js"] = Path(str(files("plotly") / "package_data" / "plotly.min.js"))
 
@@ -70,20 +70,20 @@ def application(desk: RpcHandlers, token: str | None) -> web.Application:
         return web.FileResponse(path, headers={**access.HEADERS, "Content-Type": kind})
 
     async def converse(request: web.Request) -> web.StreamResponse:
-        tab = web.WebSocketResponse(compress=False, max_msg_size=_MOST_REQUEST_BYTES)
+        tab = web.WebSocketResponse(compress=False, max_msg_size=_MAX_REQUEST_BYTES)
         await tab.prepare(request)
         answers: set[asyncio.Task[None]] = set()
         async for message in tab:
             if message.type != WSMsgType.TEXT:
                 break
             answers = {task for task in answers if not task.done()}
-            if len(answers) >= _MOST_IN_FLIGHT:  # A tab that stopped reading holds up only itself.
+            if len(answers) >= _MAX_IN_FLIGHT:  # A tab that stopped reading holds up only itself.
                 await asyncio.wait(answers, return_when=asyncio.FIRST_COMPLETED)
             answers.add(asyncio.create_task(answer(tab, message.data)))
         return tab
 
     async def answer(tab: web.WebSocketResponse, request: str) -> None:
-        reply = await asyncio.to_thread(lambda: pack(desk.answer(request)))
+        reply = await asyncio.to_thread(lambda: pack(handlers.answer(request)))
         try:
             await tab.send_bytes(reply)
         except ConnectionError:
@@ -97,7 +97,7 @@ def application(desk: RpcHandlers, token: str | None) -> web.Application:
 
 
 def listen(host: str, port: int | None) -> socket.socket:
-    """Without a port, take the first that is free from the default on."""
+    """Open the listening socket. Without a port, use the first that is free from the default on."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     for candidate in range(DEFAULT_PORT, DEFAULT_PORT + _PORTS_TRIED) if port is None else [port]:
         try:
@@ -125,13 +125,13 @@ def serve(
 ) -> None:
     """Call `ready` with the page's address, and serve until `stop` is set."""
     recorders = RecorderLauncher(control, folder)
-    with listen(host, port) as listener, DaemonConnection(control) as feed, control:
+    with listen(host, port) as listener, DaemonConnection(control) as connection, control:
         bound = Address(*listener.getsockname()[:2])
         token = access.token_for(bound, token)
         everywhere = bound.host in ("0.0.0.0", "::")
         named = Address(socket.gethostname(), bound.port) if everywhere else bound
         url = f"http://{named}/" + (f"?token={quote(token, safe='')}" if token else "")
-        app = application(RpcHandlers(control, feed, recorders), token)
+        app = application(RpcHandlers(control, connection, recorders), token)
 
         async def run() -> None:
             runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.2)

@@ -1,4 +1,4 @@
-"""Streams reduced to the columns of a screen.
+"""Min-max decimation of streams to the columns of a screen.
 
 Column k covers the samples from k × width to (k + 1) × width in every stream. The grid is fixed to
 the sample index, so a column never changes, a page needs only the new ones, and nothing shimmers.
@@ -14,8 +14,8 @@ from ...core.events import Event
 from ...core.wire import Message
 from .buffers import RunBuffers
 
-_MOST_MARKS = 400
-_LONGEST_LABEL = 40
+_MAX_MARKS = 400
+_MAX_LABEL_LENGTH = 40
 
 
 def extremes(data: Array, edges: Array) -> Array:
@@ -46,10 +46,10 @@ def new_columns(
     channels: Sequence[str],
     width: float,
     columns: int,
-    held: int | None = None,
+    after: int | None = None,
     until: float | None = None,
 ) -> Message:
-    """What a screen of `columns` lacks, if it holds those before `held`. `until` is a sample."""
+    """What a screen of `columns` lacks, if it has those before `after`. `until` is a sample."""
     # A cleaned stream comes in hops. Trailing raw by its delay makes it scroll evenly.
     present = buffers.rings["raw"].stop
     lags = {
@@ -60,14 +60,14 @@ def new_columns(
     stop = math.floor((newest - 2) / width)
     if until is not None:
         stop = min(stop, round(until / width))
-    stop = stop if held is None else max(stop, held)
-    start = stop - columns if held is None else max(held, stop - columns)
+    stop = stop if after is None else max(stop, after)
+    start = stop - columns if after is None else max(after, stop - columns)
     edges = np.arange(start, stop + 1) * width
     first = math.floor(edges[0])
     samples = math.floor(edges[-1]) - first + 2
     marks = buffers.marks((stop - columns) * width, stop * width)
     # If there are too many to draw, the triggers give way.
-    kept = sorted(marks, key=lambda event: event.kind != "trigger")[-_MOST_MARKS:]
+    kept = sorted(marks, key=lambda event: event.kind != "trigger")[-_MAX_MARKS:]
     return {
         "stop": stop,
         "extremes": [
@@ -85,6 +85,6 @@ def _drawn(event: Event) -> Message:
         "kind": event.kind,
         "sample": event.sample,
         "samples": event.fields.get("samples", 0),
-        "label": label if len(label) <= _LONGEST_LABEL else label[: _LONGEST_LABEL - 1] + "…",
+        "label": label if len(label) <= _MAX_LABEL_LENGTH else label[: _MAX_LABEL_LENGTH - 1] + "…",
         "stream": None if stream == "raw" else stream,
     }

@@ -6,24 +6,16 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from opmd.clients import Control
+from opmd.clients import Control, lsl
 from opmd.clients.lsl import bridge, label
 from opmd.core.errors import ConfigError
 from opmd.core.events import Event
 from support.daemon import free_address
-
-PRIVATELY = [
-    "unshare",
-    "--map-root-user",
-    "--net",
-    "sh",
-    "-c",
-    'ip link set lo up && exec "$@"',
-    "-",
-]
+from support.lsl_lab import PRIVATELY
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +68,22 @@ def test_an_event_is_labelled_by_kind_and_details(kind, fields, expected):
     assert label(Event(0, kind, fields)) == expected
 
 
-def test_the_bridge_refuses_to_feed_on_its_own_events():
+def test_the_bridge_refuses_to_read_its_own_events():
     with pytest.raises(ConfigError, match="own outlet"):
         bridge(Control(free_address()), "raw", "meg", ["meg-events"], threading.Event())
+
+
+def test_the_search_for_markers_goes_on_after_a_fault(monkeypatch, caplog):
+    stop, faults = threading.Event(), [RuntimeError("odd")]
+
+    def resolve_streams(_):
+        if faults:
+            raise faults.pop()
+        stop.set()
+        return []
+
+    monkeypatch.setattr(lsl, "_library", lambda: SimpleNamespace(resolve_streams=resolve_streams))
+    monkeypatch.setattr(lsl, "_CONNECT_S", 0)
+    lsl._find_senders("stim", Control(free_address()), stop)
+    assert stop.is_set()
+    assert "The search for stim failed" in caplog.text

@@ -1,5 +1,6 @@
 """The recorder against chosen losses. tests/cli/test_clients.py has the real daemon."""
 
+import errno
 import hashlib
 import json
 import threading
@@ -10,6 +11,7 @@ import pytest
 
 from opmd.clients import Control
 from opmd.clients.recorder import RecordingPlan, record
+from opmd.clients.recorder.run_writer import RunWriter
 from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.wire import SOURCE_ENDED
 from opmd.formats.readers import open_recording
@@ -181,6 +183,59 @@ def test_a_daemon_that_is_slow_to_answer_at_first_is_waited_for(bench):
     result = bench.start(timeout=0.1, seconds=0.1)
     bench.peer.send(0, 10)
     assert result.result(60)[0].samples == 10
+
+
+def fail_in_thread(monkeypatch, owner, method, thread, error):
+    """Have a method raise in the threads whose name starts so. The result is set once it has."""
+    original, raised = getattr(owner, method), threading.Event()
+
+    def failing(*arguments, **options):
+        if threading.current_thread().name.startswith(thread):
+            raised.set()
+            raise error
+        return original(*arguments, **options)
+
+    monkeypatch.setattr(owner, method, failing)
+    return raised
+
+
+@pytest.mark.parametrize("more_samples", [True, False])
+@pytest.mark.parametrize(
+    ("owner", "method", "thread", "error", "message"),
+    [
+        (RunWriter, "sync", "disk sync", OSError(errno.EIO, "I/O error"), "Cannot write.*I/O"),
+        (RunWriter, "sync", "disk sync", ValueError("odd"), "disk sync failed.*odd"),
+        (Control, "request", "heartbeat", KeyError("odd"), "heartbeat failed.*odd"),
+    ],
+)
+def test_a_failure_of_the_sync_or_the_heartbeat_ends_the_recording_and_is_named(
+    bench, monkeypatch, caplog, owner, method, thread, error, message, more_samples
+):
+    raised = fail_in_thread(monkeypatch, owner, method, thread, error)
+    result = bench.start(streams=("raw",))
+    bench.peer.send(0, 10)
+    assert raised.wait(60)
+    if more_samples:
+        raised.clear()
+        assert raised.wait(60), "the thread has ended"
+        bench.peer.send(10, 20)
+    else:
+        bench.stop.set()
+    with pytest.raises(OpmdError, match=message):
+        result.result(60)
+    assert "SHA256" not in bench.sidecar("run-01_raw")
+    assert not any(request.get("done") for request in bench.peer.requests)
+    assert sum(bool(line.exc_info) for line in caplog.records) == (not isinstance(error, OSError))
+
+
+def test_a_fault_in_storing_the_calibration_is_logged_and_the_recording_goes_on(
+    bench, monkeypatch, caplog
+):
+    fail_in_thread(monkeypatch, Control, "request", "archiver", KeyError("odd"))
+    result = bench.start(seconds=0.1)
+    bench.peer.send(0, 10)
+    assert result.result(60)[0].samples == 10
+    assert "The calibration at sample 0 is not stored" in caplog.text
 
 
 def test_a_folder_that_cannot_be_written_is_refused_at_once(bench):

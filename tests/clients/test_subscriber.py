@@ -188,7 +188,7 @@ def test_a_refusal_carries_the_daemons_reason(peer):
         control.request("dance")
 
 
-def test_fetch_puts_zeros_and_a_gap_where_nothing_is_held(peer, subscriber):
+def test_fetch_puts_zeros_and_a_gap_where_nothing_is_available(peer, subscriber):
     peer.send(0, 10)
     peer.send(20, 30)
     block = subscriber.fetch(-5, 40)

@@ -18,6 +18,11 @@ from opmd.clients import Subscriber
 from support.commands import OPMD, wait_for
 from support.daemon import daemon
 
+PRIVATELY = [
+    *("unshare", "--map-root-user", "--net"),
+    *("sh", "-c", 'ip link set lo up && exec "$@"', "sh"),
+]
+"""Put before a command, this runs it in a network namespace that holds only loopback."""
 SCOPE = """[ports]
 IPv6 = disable
 [multicast]
@@ -27,6 +32,8 @@ Interfaces = {127.0.0.1}
 [lab]
 KnownPeers = {127.0.0.1}
 SessionID = opmd-test
+[log]
+level = -2
 """
 
 

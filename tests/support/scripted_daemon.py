@@ -105,6 +105,8 @@ class ScriptedDaemon:
             "events": len(self.events),
             "bad": self.bad,
             "health": [],
+            "aside": {},
+            "calibrating": None,
         }
 
     def _serve(self):
@@ -127,25 +129,25 @@ class ScriptedDaemon:
                 streams = dict.fromkeys(wire.STREAMS, stream)
                 return wire.encode_reply({"run": self.run, "streams": streams, **rest})
             case "events":
-                held = list(self.events)
+                past = list(self.events)
                 found = [
                     event
-                    for event in held[max(request["since"], self.oldest_event) :]
+                    for event in past[max(request["since"], self.oldest_event) :]
                     if 0 <= event["sample"] - request.get("first", 0) < request.get("samples", 1e99)
                     and event["kind"] == request.get("kind", event["kind"])
                 ]
                 more = len(found) > 2  # Short pages, so that clients have to turn them.
-                after = found[2]["id"] if more else len(held)
+                after = found[2]["id"] if more else len(past)
                 page = {"events": found[:2], "more": more, "next": after}
                 return wire.encode_reply({"run": self.run, **page})
             case "fetch":
                 ring = self.rings[request["stream"]]
-                held = {"run": self.run, "start": ring.start, "stop": ring.stop}
+                available = {"run": self.run, "start": ring.start, "stop": ring.stop}
                 try:
                     block = ring.read(request["first"], request["samples"])
                 except Overrun as error:
-                    return wire.encode_error(str(error), **held)
+                    return wire.encode_error(str(error), **available)
                 block.time = time_of(block.first)
                 header = wire.block_header(block, self.run, RATE)
-                return wire.encode_reply(header | held, wire.block_payload(block))
+                return wire.encode_reply(header | available, wire.block_payload(block))
         return wire.encode_error("No such op.", run=self.run)

@@ -70,8 +70,8 @@ export function write(element, text) {
  * @param {string[][]} choices Pairs of value and label.
  */
 export function offer(list, choices) {
-  const held = [...list.options].map((option) => [option.value, option.textContent]);
-  if (JSON.stringify(held) === JSON.stringify(choices)) return;
+  const current = [...list.options].map((option) => [option.value, option.textContent]);
+  if (JSON.stringify(current) === JSON.stringify(choices)) return;
   const chosen = list.value;
   list.replaceChildren(...choices.map(([value, label]) => new Option(label, value)));
   if (choices.some(([value]) => value === chosen)) list.value = chosen;

@@ -19,7 +19,7 @@ import { rgb } from "./theme.js";
  */
 
 const LEVELS = 32;
-const MOST_OVERLAPS = 24;
+const MAX_OVERLAPS = 24;
 
 export class Raster {
   /**
@@ -113,8 +113,8 @@ function rasterise({ values, centres, channels, columns, stop }, start, height, 
  */
 function palette({ colour, opacity }) {
   const ink = rgb(colour);
-  const bytes = new Uint8ClampedArray(4 * LEVELS * MOST_OVERLAPS);
-  for (let level = 1; level < LEVELS * MOST_OVERLAPS; level++) {
+  const bytes = new Uint8ClampedArray(4 * LEVELS * MAX_OVERLAPS);
+  for (let level = 1; level < LEVELS * MAX_OVERLAPS; level++) {
     const cover = level / LEVELS;
     bytes.set(ink, 4 * level);
     bytes[4 * level + 3] = 255 * (cover < 1 ? cover * opacity : 1 - (1 - opacity) ** cover);

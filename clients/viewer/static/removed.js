@@ -19,7 +19,7 @@ import { colour, shade } from "./theme.js";
  * @property {Float32Array} pattern
  */
 
-const MOST = { overview: 6, enlarged: 48 };
+const MAX_CARDS = { overview: 6, enlarged: 48 };
 
 const panel = find("#removed");
 let drawn = "";
@@ -59,9 +59,9 @@ for (const topic of /** @type {const} */ (["rig", "look"])) {
 }
 
 keepFresh(panel, 2000, async () => {
-  const most = MOST[document.body.dataset.view === "overview" ? "overview" : "enlarged"];
+  const limit = MAX_CARDS[document.body.dataset.view === "overview" ? "overview" : "enlarged"];
   /** @type {{components: Component[], channels: string[], total: number} | null} */
-  const reply = await look("removed", { most });
+  const reply = await look("removed", { limit });
   if (!reply) return;
   const { components, channels, total } = reply;
   const reasons = Object.entries(store.state?.status?.aside ?? {})
@@ -69,7 +69,7 @@ keepFresh(panel, 2000, async () => {
     .map(([, reason]) => reason);
   const idle = ["No component is being removed.", ...reasons].join(" ");
   write(find(".empty", panel), total ? "" : idle);
-  const part = total > most ? `the ${most} strongest of ` : "";
+  const part = total > limit ? `the ${limit} strongest of ` : "";
   write(find("#removed-count"), total ? part + counted(total, "component") : "");
   const signature = JSON.stringify(components, (key, value) => (key === "pattern" ? 0 : value));
   if (signature === drawn) return;

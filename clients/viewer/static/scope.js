@@ -25,9 +25,9 @@ import { colour, font, streamColour } from "./theme.js";
  * @property {boolean} paused
  */
 
-const MOST_PIXELS = 2.5e6;
+const MAX_PIXELS = 2.5e6;
 // Beyond this many events, triggers shrink to ticks.
-const MOST_LINES = 20;
+const MAX_LINES = 20;
 const MARK_COLOURS = { trigger: "trigger", marker: "marker", gap: "bad", burst: "warn" };
 
 export class Scope {
@@ -59,7 +59,7 @@ export class Scope {
     const { clientWidth, clientHeight } = canvas;
     this.density = Math.min(
       devicePixelRatio,
-      Math.sqrt(MOST_PIXELS / (clientWidth * clientHeight)),
+      Math.sqrt(MAX_PIXELS / (clientWidth * clientHeight)),
     );
     canvas.width = Math.round(clientWidth * this.density);
     canvas.height = Math.round(clientHeight * this.density);
@@ -127,12 +127,12 @@ export class Scope {
    * @param {number} y
    * @param {string} ink
    * @param {CanvasTextAlign} align
-   * @param {number} [most] The width into which it is squeezed.
+   * @param {number} [maxWidth] The width into which it is squeezed.
    */
-  text(text, x, y, ink, align = "left", most = undefined) {
+  text(text, x, y, ink, align = "left", maxWidth = undefined) {
     this.context.fillStyle = ink;
     this.context.textAlign = align;
-    this.context.fillText(text, x, y, most);
+    this.context.fillText(text, x, y, maxWidth);
     return this.context.measureText(text).width;
   }
 
@@ -206,7 +206,7 @@ export class Scope {
       context.fillStyle = `${ink}40`;
       context.fillRect(x, top, place(sample + samples) - x, height);
       context.fillStyle = kind === "trigger" ? `${ink}90` : ink;
-      const short = kind === "trigger" && marks.length > MOST_LINES;
+      const short = kind === "trigger" && marks.length > MAX_LINES;
       context.fillRect(x, top, Math.ceil(this.density), short ? em / 2 : height);
       // Two panes share the labels, so that frequent triggers do not crowd a marker out.
       const home = stream || this.boxes.length === 1 ? index : Number(kind !== "trigger");

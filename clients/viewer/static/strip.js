@@ -31,7 +31,7 @@ export class Strip {
   }
 
   /** Measure the channels, and centre those that have drifted. The others stay where they are. */
-  survey() {
+  measure() {
     const { values, channels } = this;
     const counts = new Uint32Array(channels);
     const lows = new Float64Array(channels).fill(Number.POSITIVE_INFINITY);

@@ -10,18 +10,18 @@ import { Strip } from "./strip.js";
 /** @import {Scene} from "./scope.js" */
 
 const FRAME_MS = 30;
-const SURVEY_MS = 1000;
+const MEASURE_MS = 1000;
 const ZOOM = Math.SQRT2;
-// A butterfly's row is the whole pane, and needs room for its larger channels.
-const ROOM = { stacked: 1.1, butterfly: 2.5 };
+// A butterfly's row is the whole pane, and needs space for its larger channels.
+const ROW_HEIGHT = { stacked: 1.1, butterfly: 2.5 };
 
 const canvas = typed("#traces-canvas", HTMLCanvasElement);
 const scope = new Scope(canvas);
 
 /** @type {Scene | null} */
 let scene = null;
-/** @type {number | null} The column after the newest that the strips hold. */
-let held = null;
+/** @type {number | null} The column after the strips' newest. */
+let after = null;
 /** @type {number | null} The sample at which the picture stands still. */
 let pausedAt = null;
 let automatic = true;
@@ -29,7 +29,7 @@ let outdated = true;
 let dirty = false;
 let asking = false;
 let askedAt = 0;
-let surveyedAt = 0;
+let measuredAt = 0;
 
 function rebuild() {
   const stacked = menu("#traces-mode").value === "stacked";
@@ -56,7 +56,7 @@ function rebuild() {
     rate: store.rig?.rate ?? 1,
     paused: pausedAt !== null,
   };
-  held = null;
+  after = null;
   outdated = false;
   dirty = true;
 }
@@ -71,18 +71,18 @@ async function fetchColumns(shown) {
     channels: shown.names,
     width,
     columns: scope.columns,
-    held,
+    after,
     until: pausedAt,
   });
   if (!reply || shown !== scene) return;
   for (const [index, strip] of strips.entries()) strip.append(reply.extremes[index]);
-  if (held === null || askedAt - surveyedAt > SURVEY_MS) {
-    surveyedAt = askedAt;
-    for (const strip of strips) strip.survey();
-    rescale(shown, held === null);
+  if (after === null || askedAt - measuredAt > MEASURE_MS) {
+    measuredAt = askedAt;
+    for (const strip of strips) strip.measure();
+    rescale(shown, after === null);
   }
-  dirty ||= held !== reply.stop;
-  held = reply.stop;
+  dirty ||= after !== reply.stop;
+  after = reply.stop;
   shown.stop = reply.stop * width;
   shown.marks = reply.marks;
   if (pausedAt !== null) pausedAt = Math.min(pausedAt, shown.stop + width);
@@ -95,7 +95,7 @@ async function fetchColumns(shown) {
  */
 function rescale({ panes, stacked }, afresh) {
   for (const pane of panes) {
-    const wanted = pane.strips[0].extent * ROOM[stacked ? "stacked" : "butterfly"];
+    const wanted = pane.strips[0].extent * ROW_HEIGHT[stacked ? "stacked" : "butterfly"];
     const off = afresh || wanted > 1.6 * pane.span || wanted < pane.span / 2;
     if (wanted && (!pane.span || (automatic && off))) pane.span = wanted;
   }
@@ -107,7 +107,7 @@ function frame(now) {
   if (!store.rig || !canvas.clientWidth || !canvas.clientHeight) return;
   if (outdated) rebuild();
   if (!scene) return;
-  if (!asking && now - askedAt >= FRAME_MS && (pausedAt === null || held === null)) {
+  if (!asking && now - askedAt >= FRAME_MS && (pausedAt === null || after === null)) {
     [asking, askedAt] = [true, now];
     fetchColumns(scene).finally(() => {
       asking = false;

@@ -60,7 +60,7 @@
  * @property {boolean} answering Whether the daemon does, even if its device is silent.
  * @property {string | null} run
  * @property {Status | null} status
- * @property {string[]} stages Those at work on the cleaned stream.
+ * @property {string[]} stages Those of the cleaned stream that are not skipped, as labels.
  * @property {{folder: string, free_bytes: number | null, starting: boolean,
  *   problem: string | null}} recording
  *

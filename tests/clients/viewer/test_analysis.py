@@ -20,14 +20,14 @@ LAYOUT = Layout(tuple(Channel(name) for name in ("CH1", "CH12", "CH2")))
 PT = 1e-12
 
 
-def live_with(raw, clean, events=(), delay=0.0):
+def buffers_with(raw, clean, events=(), delay=0.0):
     streams = {
         name: {**LAYOUT.to_map(), "rate": RATE, "delay": late}
         for name, late in (("raw", 0.0), ("clean", delay))
     }
     buffers = RunBuffers({"run": "a", "streams": streams})
     for name, data in (("clean", clean), ("raw", raw)):
-        buffers.take(name, Block(data, 0, events=tuple(events)))
+        buffers.process(name, Block(data, 0, events=tuple(events)))
     return buffers
 
 
@@ -54,30 +54,30 @@ def test_no_spike_vanishes_at_any_time_base(width, at):
 def test_streams_are_aligned_by_sample_although_one_is_late():
     raw = np.zeros((3, 5000))
     raw[1, 3333] = PT
-    buffers = live_with(raw, raw[:, :4250], delay=1.0)
+    buffers = buffers_with(raw, raw[:, :4250], delay=1.0)
     reply = new_columns(buffers, ["raw", "clean"], ["CH12"], 4.0, 500)
     assert reply["stop"] == 999
     for found in reply["extremes"]:
         assert reply["stop"] - 500 + found[:, 0, 1].argmax() == 3333 // 4
 
 
-def test_new_columns_continue_the_picture_that_a_page_holds():
+def test_new_columns_continue_the_picture_that_a_page_has():
     data = noise(3)
-    buffers = live_with(data, data)
+    buffers = buffers_with(data, data)
     whole = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600)
     earlier = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600, until=2000)
-    added = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600, held=earlier["stop"])
+    added = new_columns(buffers, ["raw"], LAYOUT.names, 2.7, 600, after=earlier["stop"])
     assert len(added["extremes"][0]) == whole["stop"] - earlier["stop"] > 0
     joined = np.concatenate((earlier["extremes"][0], added["extremes"][0]))[-600:]
     np.testing.assert_allclose(joined, whole["extremes"][0], atol=1e-18)
 
 
 def test_a_gap_is_blank_and_events_are_drawn_once_in_their_streams():
-    buffers = live_with(noise(1), noise(1), [trigger(400, 7)])
+    buffers = buffers_with(noise(1), noise(1), [trigger(400, 7)])
     gap = Event(1000, "gap", {"samples": 500})
     burst = Event(1700, "burst", {"samples": 50, "stream": "clean"})
-    buffers.take("raw", Block(noise(1), 1500, events=(gap,)))
-    buffers.take("clean", Block(noise(1), 1500, events=(gap, burst)))
+    buffers.process("raw", Block(noise(1), 1500, events=(gap,)))
+    buffers.process("clean", Block(noise(1), 1500, events=(gap, burst)))
     reply = new_columns(buffers, ["raw"], ["CH1"], 10.0, 249)
     assert np.flatnonzero(np.isnan(reply["extremes"][0][:, 0, 0])).tolist() == [*range(100, 149)]
     drawn = [(mark["sample"], mark["label"], mark["stream"]) for mark in reply["marks"]]
@@ -96,7 +96,7 @@ def test_the_floor_and_the_shielding_ignore_bad_and_non_finite_channels():
     raw = noise(10)
     raw[0, ::100] = np.nan
     raw[1] *= 1000
-    spectra = Spectra(live_with(raw, raw / 10))
+    spectra = Spectra(buffers_with(raw, raw / 10))
     found = spectra.spectrum("clean", None, 200, bad=["CH12"])
     assert found["floor"] == pytest.approx(15, rel=0.08)
     np.testing.assert_allclose(found["shielding_db"], 20, atol=0.01)
@@ -106,7 +106,7 @@ def test_the_floor_and_the_shielding_ignore_bad_and_non_finite_channels():
 def test_the_spectrogram_shows_when_a_line_began():
     raw = noise(20)
     raw[2, 15000:] += PT * np.sin(2 * np.pi * 30 * np.arange(5000) / RATE)
-    found = Spectra(live_with(raw, raw)).spectrogram("raw", "CH2", 100)
+    found = Spectra(buffers_with(raw, raw)).spectrogram("raw", "CH2", 100)
     loud = np.array(found["levels"])[:, found["hz"] == 30][:, 0] > 2
     assert found["seconds"][loud].tolist() == [-4.5, -3.5, -2.5, -1.5, -0.5]
 
@@ -116,10 +116,10 @@ def test_the_cleaned_trial_decides_on_rejection_for_both_averages():
     clean[0, [1100, 2100, 3100, 4100]] = PT
     clean[1, 2300] = 9 * PT
     events = (trigger(1000), trigger(2000), trigger(3000), trigger(4000, code=2))
-    buffers = live_with(clean[:, :1], clean[:, :1])
+    buffers = buffers_with(clean[:, :1], clean[:, :1])
     buffers.evoked.restart(reject=5 * PT)
     for name, data in (("raw", 100 * clean), ("clean", clean)):
-        buffers.take(name, Block(data[:, 1:], 1, events=events))
+        buffers.process(name, Block(data[:, 1:], 1, events=events))
     found = buffers.evoked.summary("TRIG = 1", "CH1", smooth=False)
     assert found["conditions"] == ["TRIG = 1", "TRIG = 2"]
     assert (found["trials"], found["rejected"]) == (2, 1)

@@ -20,21 +20,21 @@ from support.daemon import free_address
 
 
 @pytest.fixture
-def desk(tmp_path):
+def handlers(tmp_path):
     control = Control(free_address())
     return RpcHandlers(control, DaemonConnection(control), RecorderLauncher(control, tmp_path))
 
 
-def visit(desk, token, steps):
+def visit(handlers, token, steps):
     async def run():
-        server = TestServer(application(desk, token))
+        server = TestServer(application(handlers, token))
         async with TestClient(server, cookie_jar=CookieJar(unsafe=True)) as client:
             await steps(client)
 
     asyncio.run(run())
 
 
-def test_only_this_machines_names_and_the_page_itself_are_served(desk):
+def test_only_this_machines_names_and_the_page_itself_are_served(handlers):
     async def steps(client):
         for host, status in (("localhost:80", 200), ("[::1]:9", 200), ("other.invalid", 403)):
             assert (await client.get("/", headers={"Host": host})).status == status
@@ -44,10 +44,10 @@ def test_only_this_machines_names_and_the_page_itself_are_served(desk):
         await client.ws_connect("/socket", origin=str(client.make_url("").origin()))
         assert (await client.get("/..%2Fserver.py")).status == 404
 
-    visit(desk, None, steps)
+    visit(handlers, None, steps)
 
 
-def test_a_token_is_asked_for_once_and_then_leaves_the_address(desk):
+def test_a_token_is_asked_for_once_and_then_leaves_the_address(handlers):
     async def steps(client):
         for path in ("/", "/main.js", "/socket", "/?token=wrong", "/?token=é"):
             assert (await client.get(path)).status == 403
@@ -55,7 +55,7 @@ def test_a_token_is_asked_for_once_and_then_leaves_the_address(desk):
         assert (page.status, page.url.query_string) == (200, "")
         await client.ws_connect("/socket")
 
-    visit(desk, "sésame; 1", steps)
+    visit(handlers, "sésame; 1", steps)
 
 
 def test_any_address_but_loopback_gets_a_token():
@@ -75,12 +75,12 @@ def test_any_address_but_loopback_gets_a_token():
         ('{"id": 1, "op": "sensors", "fields": {}}', "opmd serve"),
     ],
 )
-def test_a_wrong_request_gets_a_reason(desk, text, complaint):
-    assert complaint in desk.answer(text)["error"]
+def test_a_wrong_request_gets_a_reason(handlers, text, complaint):
+    assert complaint in handlers.answer(text)["error"]
 
 
-def test_without_a_daemon_the_page_is_told_so(desk):
-    state = desk.answer(json.dumps({"id": 1, "op": "state", "fields": {}}))["reply"]
+def test_without_a_daemon_the_page_is_told_so(handlers):
+    state = handlers.answer(json.dumps({"id": 1, "op": "state", "fields": {}}))["reply"]
     assert state["trouble"]["title"] == "No daemon"
 
 

@@ -1,4 +1,4 @@
-"""Asking the daemon for the past of one run."""
+"""The client of the daemon's history: past samples, events and bad channels."""
 
 import math
 import time
@@ -19,27 +19,29 @@ TO_THE_END = 2**48
 
 
 class RunEnded(OpmdError):
-    """The daemon that held the run's history is gone."""
+    """The error raised when the daemon whose history was asked for is gone."""
 
 
 def layout_at(description: wire.Message, stream: str, sample: int) -> Layout:
-    """With each channel's limit as the changes of gain before `sample` left it."""
+    """A stream's layout, with the limits that the changes of gain before `sample` left."""
     changes = description.get("limit_changes", ())
     limits = {change["channel"]: change["limit"] for change in changes if change["sample"] < sample}
     layout = Layout.from_map(description["streams"][stream])
-    channels = (
-        replace(c, limit=limits[c.name]) if c.name in limits else c for c in layout.channels
-    )
+    channels = (replace(c, limit=limits.get(c.name, c.limit)) for c in layout.channels)
     return replace(layout, channels=tuple(channels))
 
 
-class History:
-    """Never mixes in an answer from a later run, and waits out a daemon that is only slow."""
+class HistoryClient:
+    """A client of the history of one lifetime of the daemon, `run_id`.
 
-    def __init__(self, control: Control, run: str, patience_s: float) -> None:
-        self.run = run
+    It raises `RunEnded` rather than pass on a later daemon's answer, and waits up to `timeout_s`
+    for a daemon that is only slow.
+    """
+
+    def __init__(self, control: Control, run_id: str, timeout_s: float) -> None:
+        self._run_id = run_id
         self._control = control
-        self._patience_s = patience_s
+        self._timeout_s = timeout_s
         self._retry_at = -math.inf
 
     def request(self, op: str, **fields: Any) -> wire.Message:
@@ -48,28 +50,27 @@ class History:
             try:
                 reply = self._control.request(op, **fields)
             except Refused as refusal:
-                if refusal.reply.get("run", self.run) == self.run:
+                if refusal.reply.get("run", self._run_id) == self._run_id:
                     raise
                 self._retry_at = math.inf
             except DaemonTimeout as silence:
                 waited_s += self._control.timeout
-                if not silence.listening or waited_s >= self._patience_s:
+                if not silence.listening or waited_s >= self._timeout_s:
                     # The messages that are still queued must not each wait as long again.
                     self._retry_at = time.monotonic() + self._control.timeout
             else:
-                if reply.get("run") == self.run:
+                if reply.get("run") == self._run_id:
                     return reply
                 self._retry_at = math.inf
         raise RunEnded("The daemon has stopped, and its history with it. Start it again.")
 
-    def fetch(self, stream: str, first: int, stop: int, most: int) -> Block | None:
-        """The earliest unbroken stretch still held between `first` and `stop`, if there is any."""
+    def fetch(self, stream: str, first: int, stop: int, limit: int) -> Block | None:
+        """The first unbroken segment available between `first` and `stop`, of at most `limit`."""
         margin = 0
         while first < stop:
             try:
-                reply = self.request(
-                    "fetch", stream=stream, first=first, samples=min(stop - first, most)
-                )
+                samples = min(stop - first, limit)
+                reply = self.request("fetch", stream=stream, first=first, samples=samples)
             except Refused as refusal:
                 if refusal.reply.get("start", first) <= first:
                     return None
@@ -81,17 +82,16 @@ class History:
                 return block
             if first >= reply["stop"]:
                 return None
-            first = max(block.first, first + most)
+            first = max(block.first, first + limit)
         return None
 
     def span(self, stream: str, channels: int, first: int, stop: int) -> Block:
-        """The whole range with its events, and with zeros and a `gap` where nothing is held."""
+        """The whole range with its events, and with zeros and a `gap` where none is available."""
         if stop <= first:
             raise ConfigError("Ask for at least one sample.")
         whole = Block(np.zeros((channels, stop - first), np.float32), first)
-        found = (
-            self.events(first=max(first, 0), samples=stop - max(first, 0))[0] if stop > 0 else []
-        )
+        start = max(first, 0)
+        found = self.events(first=start, samples=stop - start)[0] if stop > 0 else []
         events = [e for e in found if e.kind != "gap" and e.fields.get("stream", stream) == stream]
         at = first
         while at < stop:
@@ -108,18 +108,18 @@ class History:
         return whole
 
     def bad_at(self, sample: int) -> list[Event]:
-        """A `channel` event at `sample` for each earlier cause of a mask that still held then."""
+        """A `channel` event at `sample` for each earlier cause of a mask still in force then."""
         health = self.request("status")["health"]
         changes = [e for e in self.events(kind="channel")[0] if "warning" not in e.fields]
         changes.sort(key=lambda event: event.sample)
         # The events may not reach back far enough. So start from the present, undo what came
-        # after `sample`, and only then let the earlier events that are held have the last word.
+        # after `sample`, and only then let the available earlier events have the last word.
         steps = [(entry["channel"], why, True) for entry in health for why in entry["reasons"]]
-        for event in reversed([event for event in changes if event.sample >= sample]):
-            steps.append((event.fields["channel"], event.fields["reason"], not event.fields["bad"]))
-        for event in [event for event in changes if event.sample < sample]:
-            steps.append((event.fields["channel"], event.fields["reason"], event.fields["bad"]))
-        # A channel has each hold, and one finding of the inspector, independently.
+        later = [event.fields for event in reversed(changes) if event.sample >= sample]
+        earlier = [event.fields for event in changes if event.sample < sample]
+        steps += [(change["channel"], change["reason"], not change["bad"]) for change in later]
+        steps += [(change["channel"], change["reason"], change["bad"]) for change in earlier]
+        # A channel can be forced bad for each reason, and found bad by the inspector, at once.
         causes = {
             (name, why in FORCED_REASONS and why): (name, why, bad) for name, why, bad in steps
         }
@@ -130,7 +130,7 @@ class History:
         ]
 
     def events(self, since: int = 0, **filters: Any) -> tuple[list[Event], int]:
-        """The events held from the id `since` on, and the id to go on from."""
+        """The available events from the id `since` on, and the id to go on from."""
         events: list[Event] = []
         while True:
             reply = self.request("events", since=since, **filters)
