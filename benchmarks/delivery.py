@@ -50,7 +50,7 @@ raw.apply_proj(verbose="error").save(sys.argv[2], overwrite=True, verbose="error
 
 
 @cache
-def room(rig: str) -> Path:
+def calibration_file(rig: str) -> Path:
     simulation = Simulation(SimulatorSettings(rig=rig).empty_room())
     data = simulation.next(round(30 * simulation.rate)).data
     path = Path(SCRATCH.name, f"{rig.replace(':', '-')}.npz")
@@ -61,10 +61,10 @@ def room(rig: str) -> Path:
 @contextmanager
 def serving(rig: str) -> Generator[Daemon]:
     """A calibrated daemon, in a room with two new lines so that the learner has work."""
-    options = ("--calibration", room(rig), "--set", "simulate.lines=17,41")
-    with daemon("--simulate", rig, *options) as live:
-        wait_for(lambda: live.request("status")["streams"]["clean"]["stop"] > 5000, timeout=300)
-        yield live
+    options = ("--calibration", calibration_file(rig), "--set", "simulate.lines=17,41")
+    with daemon("--simulate", rig, *options) as served:
+        wait_for(lambda: served.request("status")["streams"]["clean"]["stop"] > 5000, timeout=300)
+        yield served
 
 
 def family(pid: int) -> list[psutil.Process]:
@@ -79,9 +79,9 @@ def resident_mb(processes: Sequence[psutil.Process]) -> float:
     return sum(process.memory_info().rss for process in processes) / 1e6
 
 
-def ratio(value: float, most: float, aim: float | None = None) -> str:
-    verdict = "met" if value <= most else "MISSED"
-    return f"{value:.2f}x (at most {most:g}: {verdict}{f'; aim {aim:g}' if aim else ''})"
+def ratio(value: float, limit: float, aim: float | None = None) -> str:
+    verdict = "met" if value <= limit else "MISSED"
+    return f"{value:.2f}x (at most {limit:g}: {verdict}{f'; aim {aim:g}' if aim else ''})"
 
 
 def bare_publisher(address: Address, channels: int) -> None:
@@ -151,8 +151,8 @@ def delay(seconds: float = 120) -> Iterator[str]:
     """From the hand-over to a subscriber in another process: 192 channels, blocks of 10 ms."""
     bare = Address.parse(free_address())
     found: dict[str, list[float]] = {"bare hop": [], "raw": [], "fast": [], "fast alone": []}
-    with serving(RIG_192) as live, beside(bare_publisher, bare, 193) as publisher:
-        data, processes = live.control.address.data, family(live.process.pid)
+    with serving(RIG_192) as served, beside(bare_publisher, bare, 193) as publisher:
+        data, processes = served.control.address.data, family(served.process.pid)
         for _ in range(max(1, round(seconds / TURN_S / 4))):
             found["bare hop"] += listen(bare, "raw", TURN_S)
             with suspended([publisher]):
@@ -160,7 +160,7 @@ def delay(seconds: float = 120) -> Iterator[str]:
                 found["fast"] += listen(data, "fast", TURN_S)
                 with suspended(processes[1:]):
                     found["fast alone"] += listen(data, "fast", TURN_S)
-            wait_for(lambda: live.request("status")["learner"]["behind_s"] < 0.3)
+            wait_for(lambda: served.request("status")["learner"]["behind_s"] < 0.3)
     yield from (f"{name}: {spread(delays)}" for name, delays in found.items())
     hop, raw, fast, _ = map(np.median, found.values())
     yield f"raw against the bare hop: {ratio(raw / hop, 1.5, 1.1)}"
@@ -171,11 +171,11 @@ def delay(seconds: float = 120) -> Iterator[str]:
 
 def subscribers(seconds: float = 90) -> Iterator[str]:
     """1 to 30 subscribers of `fast` at 192 channels. All but one share a process."""
-    with serving(RIG_192) as live:
-        data, main = live.control.address.data, family(live.process.pid)[:1]
+    with serving(RIG_192) as served:
+        data, main = served.control.address.data, family(served.process.pid)[:1]
         for count in (1, 10, 30):
             with beside(idle_subscribers, data, count - 1) if count > 1 else ExitStack():
-                wait_for(lambda n=count: live.request("status")["subscribers"] == n - 1)
+                wait_for(lambda n=count: served.request("status")["subscribers"] == n - 1)
                 before = cpu_s(main)
                 delays = listen(data, "fast", seconds / 3)
                 load = (cpu_s(main) - before).sum() / (seconds / 3)
@@ -185,13 +185,13 @@ def subscribers(seconds: float = 90) -> Iterator[str]:
 
 def cost(seconds: float = 600) -> Iterator[str]:
     """All the daemon's processes on `wholehead`, the simulator included."""
-    with serving("wholehead") as live:
-        processes = family(live.process.pid)
+    with serving("wholehead") as served:
+        processes = family(served.process.pid)
         before, memory = cpu_s(processes), []
         for _ in range(4):
-            listen(live.control.address.data, "clean", seconds / 4)
+            listen(served.control.address.data, "clean", seconds / 4)
             memory.append(resident_mb(processes))
-        loads, status = (cpu_s(processes) - before) / seconds, live.request("status")
+        loads, status = (cpu_s(processes) - before) / seconds, served.request("status")
     parts = " + ".join(f"{load:.1%}" for load in loads if load)
     verdict = "met" if loads.sum() < 0.25 else "MISSED"
     yield f"{loads.sum():.1%} of a core ({parts}); under 25%: {verdict}"
@@ -202,9 +202,9 @@ def cost(seconds: float = 600) -> Iterator[str]:
 def capacity(seconds: float = 600, sensors: Sequence[int] = (128, 342)) -> Iterator[str]:
     """Both streams, the learner and a recorder. The target is 384 channels, the aim 1,024."""
     for count in sensors:
-        with serving(f"triaxial:{count}") as live, tempfile.TemporaryDirectory() as folder:
-            command = [OPMD, "record", "-o", folder, "--address", live.address]
-            processes, late_s = family(live.process.pid), []
+        with serving(f"triaxial:{count}") as served, tempfile.TemporaryDirectory() as folder:
+            command = [OPMD, "record", "-o", folder, "--address", served.address]
+            processes, late_s = family(served.process.pid), []
             before, began = cpu_s(processes), time.monotonic()
             with subprocess.Popen(
                 [*command, "--seconds", str(seconds)],
@@ -212,15 +212,18 @@ def capacity(seconds: float = 600, sensors: Sequence[int] = (128, 342)) -> Itera
                 stderr=subprocess.DEVNULL,
             ) as recorder:
                 while recorder.poll() is None:
-                    now = live.request("status")
+                    now = served.request("status")
                     late_s.append(now["uptime_s"] - now["streams"]["clean"]["stop"] / now["rate"])
                     time.sleep(1)
             load = (cpu_s(processes) - before).sum() / (time.monotonic() - began)
-            status, events = live.request("status"), read_events(Path(folder, "run-01_events.tsv"))
+            status, events = (
+                served.request("status"),
+                read_events(Path(folder, "run-01_events.tsv")),
+            )
             gaps = sum(event.kind == "gap" for event in events) + status["streams"]["fast"]["lost"]
-            held = not (gaps or recorder.returncode or status["behind"]) and late_s[-1] < 3
+            kept_up = not (gaps or recorder.returncode or status["behind"]) and late_s[-1] < 3
             yield (
-                f"{3 * count} channels: {'held' if held else 'NOT HELD'}; {gaps} gaps; "
+                f"{3 * count} channels: {'held' if kept_up else 'NOT HELD'}; {gaps} gaps; "
                 f"clean up to {max(late_s):.1f} s late; models: {status['learner']}; "
                 f"{load:.0%} of a core; {resident_mb(processes):.0f} MB"
             )
@@ -256,7 +259,7 @@ def clean(seconds: float = 60) -> Iterator[str]:
             "-o",
             output,
             "--calibration",
-            room("wholehead"),
+            calibration_file("wholehead"),
             "--overwrite",
         ]
 
@@ -271,12 +274,12 @@ def clean(seconds: float = 60) -> Iterator[str]:
 def start(seconds: float = 15) -> Iterator[str]:
     """Start-up, against importing NumPy and pyzmq."""
     began = time.perf_counter()
-    with daemon("--simulate", "card32") as live:
+    with daemon("--simulate", "card32") as served:
         yield f"opmd serve answers after {time.perf_counter() - began:.1f} s"
         base, status, imported = in_turns(
             max(3, round(seconds)),
             [sys.executable, "-c", "import numpy, zmq"],
-            [OPMD, "status", "--address", live.address],
+            [OPMD, "status", "--address", served.address],
             [sys.executable, "-c", "from opmd.clients import Subscriber"],
         )[:, 0]
     yield f"NumPy and pyzmq: {1e3 * base:.0f} ms"

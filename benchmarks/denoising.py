@@ -2,14 +2,12 @@
 
     python benchmarks/denoising.py                   every row, in five rooms
     python benchmarks/denoising.py paper new-lines   some rows; --list names them
-    python benchmarks/denoising.py --methods         the table of every stage
 
-The exit status is 1 if a median misses its bound.
+The exit status is 1 if a median misses its bound. benchmarks/methods.py scores every stage.
 """
 
 import argparse
 import os
-import runpy
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -20,7 +18,7 @@ from typing import Any
 import mne_methods
 import numpy as np
 import real_data
-from scoring import Figure, Trial, run
+from common import Experiment, Figure
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
@@ -28,12 +26,15 @@ from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
 from opmd.dsp.framework.stage import Stream
 from opmd.dsp.health import Inspector
+from opmd.offline.scoring import clean_array
 from opmd.pipeline.config.schema import Config, load_config
 from opmd.pipeline.runner import Runner
 
 
 @dataclass(frozen=True)
-class Bench:
+class Options:
+    """The options of one invocation."""
+
     rooms: range
     seconds: float
     long_seconds: float
@@ -41,13 +42,15 @@ class Bench:
     config: Config
     peers: bool
 
-    def trials(self, seconds: float | None = None, **settings: Any) -> Iterator[Trial]:
+    def experiments(self, seconds: float | None = None, **settings: Any) -> Iterator[Experiment]:
         for room in self.rooms:
-            yield Trial(SimulatorSettings(room=room, **settings), seconds or self.seconds)
+            yield Experiment(SimulatorSettings(room=room, **settings), seconds or self.seconds)
 
 
 @dataclass(frozen=True)
-class Scene:
+class ScoredScene:
+    """A row of scores: the simulator's settings, the bounds, and the methods to compare."""
+
     settings: dict[str, Any]
     ceilings: dict[Stream, tuple[float | None, float | None]]
     """Of the error and the distortion, for each stream that is scored."""
@@ -56,115 +59,121 @@ class Scene:
 
 
 PEERS = {
-    "untreated": lambda trial: trial.filtered,
+    "untreated": lambda experiment: experiment.filtered,
     "MNE regression": mne_methods.regression,
     "MNE HFC, best order": mne_methods.best_hfc,
     "MNE SSP, best rank": mne_methods.best_ssp,
 }
 NEW_LINES = {"lines": [17, 41]}
 SCENES = {
-    "paper": Scene({"rig": "paper"}, {"clean": (1.55, 0.2), "fast": (1.9, 0.3)}, peers=PEERS),
-    "card32": Scene({"rig": "card32"}, {"clean": (1.2, 0.12), "fast": (None, None)}, peers=PEERS),
-    "wholehead": Scene(
+    "paper": ScoredScene({"rig": "paper"}, {"clean": (1.55, 0.2), "fast": (1.9, 0.3)}, peers=PEERS),
+    "card32": ScoredScene(
+        {"rig": "card32"}, {"clean": (1.2, 0.12), "fast": (None, None)}, peers=PEERS
+    ),
+    "wholehead": ScoredScene(
         {"rig": "wholehead"}, {"clean": (1.12, 0.05), "fast": (1.2, 0.06)}, peers=PEERS
     ),
-    "new-lines": Scene(
+    "new-lines": ScoredScene(
         {"rig": "card32", **NEW_LINES}, {"clean": (1.2, 0.11), "fast": (1.35, 0.15)}
     ),
-    "phantom": Scene({"rig": "paper", "scene": "phantom", **NEW_LINES}, {"clean": (1.5, 0.08)}),
-    "uncalibrated": Scene({"rig": "card32"}, {"clean": (1.5, 0.35)}, calibrated=False),
-    "moving": Scene({"rig": "dual:32", "movement": True}, {"clean": (1.25, 0.2)}),
-    "bursts": Scene({"rig": "card32"}, {"clean": (3.0, 0.22), "fast": (None, None)}),
+    "phantom": ScoredScene(
+        {"rig": "paper", "scene": "phantom", **NEW_LINES}, {"clean": (1.5, 0.08)}
+    ),
+    "uncalibrated": ScoredScene({"rig": "card32"}, {"clean": (1.5, 0.35)}, calibrated=False),
+    "moving": ScoredScene({"rig": "dual:32", "movement": True}, {"clean": (1.25, 0.2)}),
+    "bursts": ScoredScene({"rig": "card32"}, {"clean": (3.0, 0.22), "fast": (None, None)}),
 }
 
 
-def scores(name: str, bench: Bench) -> Iterator[Figure]:
+def scores(name: str, options: Options) -> Iterator[Figure]:
     scene = SCENES[name]
     settings = scene.settings
     if name == "bursts":
-        settled = min(metrics.SETTLING_S, bench.seconds / 2)
-        settings = settings | {"bursts_s": np.linspace(settled, bench.seconds, 5)[1:4].tolist()}
+        settled = min(metrics.SETTLING_S, options.seconds / 2)
+        settings = settings | {"bursts_s": np.linspace(settled, options.seconds, 5)[1:4].tolist()}
     methods = {
         stream: partial(
-            Trial.pipeline, config=bench.config, stream=stream, calibrated=scene.calibrated
+            Experiment.pipeline, config=options.config, stream=stream, calibrated=scene.calibrated
         )
         for stream in scene.ceilings
-    } | (scene.peers if bench.peers else {})
+    } | (scene.peers if options.peers else {})
     found = np.array(
         [
-            [trial.score(make(trial)) for make in methods.values()]
-            for trial in bench.trials(**settings)
+            [experiment.score(make(experiment)) for make in methods.values()]
+            for experiment in options.experiments(**settings)
         ]
     )
     for method, (errors, distortions) in zip(methods, found.transpose(1, 2, 0), strict=True):
-        most_error, most_distortion = scene.ceilings.get(method, (None, None))
-        yield Figure(f"{name}, {method}: error", errors, most_error)
-        yield Figure(f"{name}, {method}: distortion", distortions.round(6), most_distortion)
+        max_error, max_distortion = scene.ceilings.get(method, (None, None))
+        yield Figure(f"{name}, {method}: error", errors, max_error)
+        yield Figure(f"{name}, {method}: distortion", distortions.round(6), max_distortion)
 
 
-def shielding(bench: Bench) -> Iterator[Figure]:
+def shielding(options: Options) -> Iterator[Figure]:
     """The figures of Xiang 2022, in an empty room."""
     hum, mains = [], []
-    for trial in bench.trials(rig="paper", scene="empty"):
-        raw = trial.scored(trial.filtered(trial.parts.data))
-        cleaned = trial.scored(trial.pipeline(bench.config)(trial.parts.data))
-        row = trial.simulation.intrinsic_row
-        hum.append(metrics.line_shielding(raw[row], cleaned[row], trial.rate, (7, 9)))
-        mains.append(metrics.line_shielding(raw, cleaned, trial.rate, (58, 62)))
+    for experiment in options.experiments(rig="paper", scene="empty"):
+        raw = experiment.scored(experiment.filtered(experiment.parts.data))
+        cleaned = experiment.scored(experiment.pipeline(options.config)(experiment.parts.data))
+        row = experiment.simulation.intrinsic_row
+        hum.append(metrics.line_shielding(raw[row], cleaned[row], experiment.rate, (7, 9)))
+        mains.append(metrics.line_shielding(raw, cleaned, experiment.rate, (58, 62)))
     yield Figure("paper, empty: shielding at 7-9 Hz on the faulty sensor", hum, at_least=160)
     yield Figure("paper, empty: shielding at the mains frequency", mains, at_least=140)
 
 
-def brain_kept(bench: Bench) -> Iterator[Figure]:
+def brain_kept(options: Options) -> Iterator[Figure]:
     """What a learner that has watched the brain for minutes lets through in the last fifth."""
 
-    def passed(trial: Trial) -> tuple[Array, Array]:
-        cleaner = trial.pipeline(bench.config)
-        difference = cleaner(trial.parts.data) - cleaner(trial.parts.flipped)
-        return trial.scored(difference / 2), trial.brain
+    def passed(experiment: Experiment) -> tuple[Array, Array]:
+        cleaner = experiment.pipeline(options.config)
+        difference = cleaner(experiment.parts.data) - cleaner(experiment.parts.flipped)
+        return experiment.scored(difference / 2), experiment.truth("brain")
 
     def change(both: tuple[Array, Array], rate: float, band_hz: metrics.Band) -> float:
-        ours, true = (part[:, -round(bench.long_seconds * rate / 5) :] for part in both)
+        ours, true = (part[:, -round(options.long_seconds * rate / 5) :] for part in both)
         return abs(1 - metrics.shielding_factor(ours, true, rate, band_hz))
 
-    def peak_ms(data: Array, trial: Trial) -> float:
-        line = trial.parts.data[trial.layout.index("TRIG"), trial.settled :]
+    def peak_ms(data: Array, experiment: Experiment) -> float:
+        line = experiment.parts.data[experiment.layout.index("TRIG"), experiment.settled :]
         onsets = np.flatnonzero(np.diff(line) > 1)[:-1] + 1
-        evoked = np.mean([data[:, at : at + round(0.3 * trial.rate)] for at in onsets], axis=0)
-        return 1000 * np.linalg.norm(evoked, axis=0).argmax() / trial.rate
+        evoked = np.mean([data[:, at : at + round(0.3 * experiment.rate)] for at in onsets], axis=0)
+        return 1000 * np.linalg.norm(evoked, axis=0).argmax() / experiment.rate
 
     alpha, tone, shift, phantom = [], [], [], []
-    for trial in bench.trials(bench.long_seconds, rig="card32", brain_tones=[59]):
-        both = passed(trial)
-        alpha.append(change(both, trial.rate, (9, 11)))
-        tone.append(change(both, trial.rate, (58.8, 59.2)))
-        shift.append(abs(peak_ms(both[0], trial) - peak_ms(both[1], trial)))
-    for trial in bench.trials(bench.long_seconds, rig="card32", scene="phantom"):
-        phantom.append(change(passed(trial), trial.rate, (22.8, 23.2)))
-    after = f"card32, after {bench.long_seconds:g} s"
+    for experiment in options.experiments(options.long_seconds, rig="card32", brain_tones=[59]):
+        both = passed(experiment)
+        alpha.append(change(both, experiment.rate, (9, 11)))
+        tone.append(change(both, experiment.rate, (58.8, 59.2)))
+        shift.append(abs(peak_ms(both[0], experiment) - peak_ms(both[1], experiment)))
+    for experiment in options.experiments(options.long_seconds, rig="card32", scene="phantom"):
+        phantom.append(change(passed(experiment), experiment.rate, (22.8, 23.2)))
+    after = f"card32, after {options.long_seconds:g} s"
     yield Figure(f"{after}: change in the amplitude of alpha", alpha, 0.1)
     yield Figure(f"{after}: change in a brain tone 1 Hz from the mains", tone, 0.1)
     yield Figure(f"{after}: change in the phantom's line", phantom, 0.1)
     yield Figure(f"{after}: shift of the auditory peak, ms", shift, 2)
 
 
-def passing_line(bench: Bench) -> Iterator[Figure]:
+def passing_line(options: Options) -> Iterator[Figure]:
     """A line at 41 Hz from 20 s to 45 s, which the empty room never had."""
     hz, start, stop, end = 41, 20, 45, 110
     down, lingering, clicks = [], [], []
-    for trial in bench.trials(
+    for experiment in options.experiments(
         end, rig="card32", lines={"hz": hz, "start_s": start, "stop_s": stop}
     ):
-        rate, rows = trial.rate, trial.primaries
-        runner = Runner(bench.config, trial.layout, rate, "clean", trial.calibration(bench.config))
-        held = _follow_component(runner, hz)
-        left = (run(runner, trial.parts.data) - trial.filtered(trial.parts.brain))[rows]
+        rate, rows = experiment.rate, experiment.primaries
+        runner = Runner(
+            options.config, experiment.layout, rate, "clean", experiment.calibration(options.config)
+        )
+        cleaned, removing = _follow_component(runner, experiment.parts.data, hz)
+        left = (cleaned - experiment.filtered(experiment.parts.brain))[rows]
         tenth = slice(round((start + 9) * rate), round((start + 10) * rate))
-        raw = trial.filtered(trial.parts.data)[rows, tenth]
+        raw = experiment.filtered(experiment.parts.data)[rows, tenth]
         factor = metrics.line_shielding(raw, left[:, tenth], rate, (hz - 1, hz + 1))
         down.append(20 * np.log10(factor))
-        last = max((sample for sample, present in held.items() if present), default=0)
-        gone = min((sample for sample in held if sample > last), default=np.inf)
+        last = max((sample for sample, present in removing.items() if present), default=0)
+        gone = min((sample for sample in removing if sample > last), default=np.inf)
         lingering.append(gone / rate - stop)
         # A click would stand out in the steps from sample to sample, which drift does not enter.
         steps = np.linalg.norm(np.diff(left), axis=0)[tenth.stop :]
@@ -174,54 +183,62 @@ def passing_line(bench: Bench) -> Iterator[Figure]:
     yield Figure("card32, changing models: largest step left, over the median", clicks, 2.5)
 
 
-def _follow_component(runner: Runner, hz: float) -> dict[int, bool]:
-    """Fills as the run goes on: for each model's sample, whether it removes anything at `hz`."""
-    held: dict[int, bool] = {}
+def _follow_component(runner: Runner, data: Array, hz: float) -> tuple[Array, dict[int, bool]]:
+    """The cleaned data; and for each model's sample, whether it removes anything at `hz`."""
+    removing: dict[int, bool] = {}
 
     def note(change: Any) -> None:
         live = (part for part in runner.chain.components() if part["origin"] == "live")
-        held[change.sample] = any(part["low_hz"] - 1 <= hz <= part["high_hz"] + 1 for part in live)
+        removing[change.sample] = any(c["low_hz"] - 1 <= hz <= c["high_hz"] + 1 for c in live)
 
-    runner.on_change = note
-    return held
+    return clean_array(runner, data, note), removing
 
 
-def causality(bench: Bench) -> Iterator[Figure]:
+def causality(options: Options) -> Iterator[Figure]:
     changed = []
-    for trial in bench.trials(20, rig="card32"):
-        cleaner, at = trial.pipeline(bench.config, "fast"), round(15.003 * trial.rate)
-        stepped = trial.parts.data.copy()
-        stepped[trial.layout.field_rows, at:] += 2e-11
-        changed.append(np.count_nonzero((cleaner(stepped) - cleaner(trial.parts.data))[:, :at]))
+    for experiment in options.experiments(20, rig="card32"):
+        cleaner, at = experiment.pipeline(options.config, "fast"), round(15.003 * experiment.rate)
+        stepped = experiment.parts.data.copy()
+        stepped[experiment.layout.field_rows, at:] += 2e-11
+        changed.append(
+            np.count_nonzero((cleaner(stepped) - cleaner(experiment.parts.data))[:, :at])
+        )
     yield Figure("card32, fast: earlier values that a step changes", changed, 0)
 
 
-def bad_channels(bench: Bench) -> Iterator[Figure]:
+def bad_channels(options: Options) -> Iterator[Figure]:
     growth, marks = [], []
-    for trial in bench.trials(rig="card32"):
-        cleaner, broken = trial.pipeline(bench.config), trial.parts.data.copy()
-        at = trial.settled + 1003
-        broken[4, at : at + 50], broken[9, at + 2000 :] = np.nan, trial.layout.channels[9].limit
-        sizes = [trial.scored(cleaner(data)).std(axis=1) for data in (broken, trial.parts.data)]
+    for experiment in options.experiments(rig="card32"):
+        cleaner, broken = experiment.pipeline(options.config), experiment.parts.data.copy()
+        at = experiment.settled + 1003
+        broken[4, at : at + 50], broken[9, at + 2000 :] = (
+            np.nan,
+            experiment.layout.channels[9].limit,
+        )
+        sizes = [
+            experiment.scored(cleaner(data)).std(axis=1) for data in (broken, experiment.parts.data)
+        ]
         growth.append(np.delete(sizes[0] / sizes[1], (4, 9)).max())
-        simulation = Simulation(trial.settings)
-        inspector = Inspector(bench.config.health, trial.layout, trial.rate)
-        starts = range(0, round(bench.healthy_seconds * trial.rate), 1000)
+        simulation = Simulation(experiment.settings)
+        inspector = Inspector(options.config.health, experiment.layout, experiment.rate)
+        starts = range(0, round(options.healthy_seconds * experiment.rate), 1000)
         blocks = (Block(simulation.next(1000).data, first) for first in starts)
         marks.append(sum(len(inspector.process(block)[1]) for block in blocks))
     yield Figure("card32, one NaN and one railed channel: most growth of another", growth, 1.3)
-    yield Figure(f"card32, {bench.healthy_seconds:g} s of healthy data: channels marked", marks, 0)
+    yield Figure(
+        f"card32, {options.healthy_seconds:g} s of healthy data: channels marked", marks, 0
+    )
 
 
-def real(bench: Bench) -> Iterator[Figure]:
+def real(options: Options) -> Iterator[Figure]:
     if not (folder := os.environ.get("OPMD_TEST_DATA")):
         print("Real recordings are left out: OPMD_TEST_DATA is not set.", file=sys.stderr)
         return
-    yield from real_data.quspin_bench(Path(folder), bench.config)
+    yield from real_data.quspin_bench(Path(folder), options.config)
     yield from real_data.squid_references(Path(folder))
 
 
-ROWS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
+ROWS: dict[str, Callable[[Options], Iterator[Figure]]] = {
     **{name: partial(scores, name) for name in SCENES},
     "shielding": shielding,
     "brain-kept": brain_kept,
@@ -233,10 +250,6 @@ ROWS: dict[str, Callable[[Bench], Iterator[Figure]]] = {
 
 
 def main() -> int:
-    if "--methods" in sys.argv:
-        sys.argv.remove("--methods")
-        runpy.run_path(str(Path(__file__).with_name("methods.py")), run_name="__main__")
-        return 0
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -257,14 +270,14 @@ def main() -> int:
         parser.error(f"no row is called {', '.join(unknown)}; --list names them")
     rooms = range(asked.first_room, asked.first_room + asked.rooms)
     config = load_config(sets=asked.set)
-    bench = Bench(
+    options = Options(
         rooms, asked.seconds, asked.long_seconds, asked.healthy_seconds, config, not asked.no_peers
     )
     print(Figure.HEADER)
     missed = False
     with threadpool_limits(1):
         for name in asked.rows or ROWS:
-            for figure in ROWS[name](bench):
+            for figure in ROWS[name](options):
                 print(figure, flush=True)
                 missed |= figure.missed
     return int(missed)

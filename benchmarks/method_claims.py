@@ -9,7 +9,7 @@ from typing import Any
 
 import mne
 import numpy as np
-from scoring import Cleaner, Figure, Trial, pipeline
+from common import Experiment, Figure, pipeline
 
 from opmd.core.block import Array, Block
 from opmd.core.changes import Calibration
@@ -21,6 +21,7 @@ from opmd.dsp.chain.chain import Chain
 from opmd.dsp.numerics.spectra import amplitude_spectrum
 from opmd.formats.mne.info import to_info
 from opmd.formats.readers import open_recording
+from opmd.offline.scoring import Cleaner
 from opmd.pipeline.config.schema import chain_spec_for, load_config
 from opmd.pipeline.runner import Runner
 
@@ -30,7 +31,7 @@ norm = np.linalg.norm
 
 
 def chain(
-    trial: Trial,
+    experiment: Experiment,
     stages: str | None,
     options: str = "",
     calibration: Calibration | None = None,
@@ -38,23 +39,27 @@ def chain(
 ) -> tuple[Cleaner, float]:
     """The pipeline with these settings, and its delay in seconds."""
     config = load_config(stages=stages, sets=options.split())
-    delay = Chain(chain_spec_for(config, trial.layout, trial.rate), stream, calibration).delay
-    return pipeline(config, trial.layout, trial.rate, calibration, stream), delay / trial.rate
+    delay = Chain(
+        chain_spec_for(config, experiment.layout, experiment.rate), stream, calibration
+    ).delay
+    return pipeline(
+        config, experiment.layout, experiment.rate, calibration, stream
+    ), delay / experiment.rate
 
 
-def time_shift_regression(trial: Trial) -> Cleaner:
+def time_shift_regression(experiment: Experiment) -> Cleaner:
     """meegkit's, which fits on the very data that it cleans."""
     from meegkit.tspca import tsr
 
-    if not len(references := trial.layout.rows("reference")):
+    if not len(references := experiment.layout.rows("reference")):
         raise ConfigError("The rig has no references.")
 
     def clean(data: Array) -> Array:
-        result = trial.filtered(data)
+        result = experiment.filtered(data)
         # It only delays the references, so they are advanced first.
         early = np.pad(result[references, _SHIFTS:], ((0, 0), (0, _SHIFTS)), mode="edge")
-        fields = result[trial.primaries].T * 1e12
-        result[trial.primaries] = (
+        fields = result[experiment.primaries].T * 1e12
+        result[experiment.primaries] = (
             tsr(fields, early.T * 1e12, np.arange(2 * _SHIFTS + 1))[0].T / 1e12
         )
         return result
@@ -63,12 +68,12 @@ def time_shift_regression(trial: Trial) -> Cleaner:
 
 
 def _over_rooms(
-    measure: Callable[[Trial], dict[str, float]], rooms: range, seconds: float, **settings: Any
+    measure: Callable[[Experiment], dict[str, float]], rooms: range, seconds: float, **settings: Any
 ) -> dict[str, list[float]]:
     found = defaultdict(list)
     for room in rooms:
         for name, value in measure(
-            Trial(SimulatorSettings(room=room, **settings), seconds)
+            Experiment(SimulatorSettings(room=room, **settings), seconds)
         ).items():
             found[name].append(value)
     return found
@@ -79,22 +84,24 @@ def _db(before: Array, after: Array, rate: float, band_hz: metrics.Band) -> floa
 
 
 def agreement(rooms: range, seconds: float) -> Iterator[Figure]:
-    def measure(trial: Trial) -> dict[str, float]:
-        data, rows = trial.parts.data, trial.primaries
-        info = to_info(trial.layout, trial.rate)
-        raw, room = (mne.io.RawArray(x.copy(), info) for x in (data, trial.empty))
+    def measure(experiment: Experiment) -> dict[str, float]:
+        data, rows = experiment.parts.data, experiment.primaries
+        info = to_info(experiment.layout, experiment.rate)
+        raw, empty_room = (mne.io.RawArray(x.copy(), info) for x in (data, experiment.empty))
         hfc = mne.preprocessing.compute_proj_hfc(info, 2, accuracy="point")
-        ssp = mne.compute_proj_raw(room, duration=None, n_mag=5)
-        sss = {"origin": trial.simulation.origin_m, "coord_frame": "meg"}
+        ssp = mne.compute_proj_raw(empty_room, duration=None, n_mag=5)
+        sss = {"origin": experiment.simulation.origin_m, "coord_frame": "meg"}
         theirs = {
             ("hfc", "hfc.order=2"): raw.copy().add_proj(hfc).apply_proj(),
             ("ssp", "ssp.rank=5"): raw.copy().add_proj(ssp).apply_proj(),
             ("sss", ""): mne.preprocessing.maxwell_filter(raw, **sss),
             ("sss", "sss.window_s=5"): mne.preprocessing.maxwell_filter(raw, st_duration=5, **sss),
         }
-        calibration = trial.calibration(load_config(stages="ssp"))
+        calibration = experiment.calibration(load_config(stages="ssp"))
         return {
-            " ".join(key): norm((chain(trial, *key, calibration)[0](data) - other.get_data())[rows])
+            " ".join(key): norm(
+                (chain(experiment, *key, calibration)[0](data) - other.get_data())[rows]
+            )
             / norm(data[rows])
             for key, other in theirs.items()
         }
@@ -121,8 +128,8 @@ def real(rooms: range, seconds: float) -> Iterator[Figure]:
         spec = chain_spec_for(
             load_config(None, stages, option.split()), recording.layout, recording.rate
         )
-        learnt = fit_calibration(spec, data[:, : data.shape[1] // 2])
-        return recording, data, Chain(spec, "clean", learnt).process(Block(data, 0))[0].data
+        calibration = fit_calibration(spec, data[:, : data.shape[1] // 2])
+        return recording, data, Chain(spec, "clean", calibration).process(Block(data, 0))[0].data
 
     recording, _, ours = cleaned("fil-hfc/hfc1_meg.bin", "hfc", "hfc.order=2")
     theirs = loadmat(Path(folder, "fil-hfc/hfc2.mat"), simplify_cells=True)["data"]
@@ -139,21 +146,28 @@ def real(rooms: range, seconds: float) -> Iterator[Figure]:
 
 
 def gradiometer(rooms: range, seconds: float) -> Iterator[Figure]:
-    def drifting(trial: Trial) -> dict[str, float]:
+    def drifting(experiment: Experiment) -> dict[str, float]:
         fixed, windowed = (
-            trial.score(chain(trial, "filter,gradiometer", options, trial.calibration())[0])
+            experiment.score(
+                chain(experiment, "filter,gradiometer", options, experiment.calibration())[0]
+            )
             for options in ("", "gradiometer.window_s=10")
         )
         return {"ratio": windowed.error / fixed.error, "distortion": windowed.distortion}
 
-    def shifts(trial: Trial) -> dict[str, float]:
+    def shifts(experiment: Experiment) -> dict[str, float]:
         options = f"gradiometer.shifts={_SHIFTS}"
         same = fit_calibration(
-            chain_spec_for(load_config(), trial.layout, trial.rate), trial.parts.data
+            chain_spec_for(load_config(), experiment.layout, experiment.rate), experiment.parts.data
         )
-        theirs, found = trial.score(time_shift_regression(trial)), {}
-        for name, learnt in (("the same data", same), ("the empty room", trial.calibration())):
-            ours = trial.score(chain(trial, "filter,gradiometer", options, learnt)[0])
+        theirs, found = experiment.score(time_shift_regression(experiment)), {}
+        for name, calibration in (
+            ("the same data", same),
+            ("the empty room", experiment.calibration()),
+        ):
+            ours = experiment.score(
+                chain(experiment, "filter,gradiometer", options, calibration)[0]
+            )
             found[f"{name}: error"] = round(ours.error / theirs.error, 3)
             found[f"{name}: distortion"] = round(ours.distortion / theirs.distortion, 3)
         return found
@@ -167,21 +181,28 @@ def gradiometer(rooms: range, seconds: float) -> Iterator[Figure]:
 
 
 def lines(rooms: range, seconds: float) -> Iterator[Figure]:
-    def measure(trial: Trial) -> dict[str, float]:
-        mains, rate, found = trial.settings.mains_hz, trial.rate, {}
-        named = chain(trial, "filter,lines", f"lines.frequencies_hz={mains}")[0]
-        detected = chain(trial, "filter,lines")[0]
+    def measure(experiment: Experiment) -> dict[str, float]:
+        mains, rate, found = experiment.settings.mains_hz, experiment.rate, {}
+        named = chain(experiment, "filter,lines", f"lines.frequencies_hz={mains}")[0]
+        detected = chain(experiment, "filter,lines")[0]
         for name, cleaner in (("named", named), ("detected", detected)):
-            hz, level = amplitude_spectrum(trial.scored(cleaner(trial.parts.data)), rate, 2)
+            hz, level = amplitude_spectrum(
+                experiment.scored(cleaner(experiment.parts.data)), rate, 2
+            )
             level, off = norm(level, axis=0), np.abs(hz - mains)
             found[name] = 20 * np.log10(
                 level[off <= 1].max() / level[(off > 1) & (off <= 2)].mean()
             )
-        step, at = np.zeros_like(trial.parts.data), (trial.settled + trial.parts.data.shape[1]) // 2
-        step[trial.layout.field_rows, at:] = 2e-11
-        quiet, plain = trial.parts.brain + trial.parts.noise, trial.filtered(step)
-        notch = chain(trial, "filter", f"filter.notch_hz={mains}")[0]
-        ringing = [norm(trial.scored(f(quiet + step) - f(quiet) - plain)) for f in (named, notch)]
+        step, at = (
+            np.zeros_like(experiment.parts.data),
+            (experiment.settled + experiment.parts.data.shape[1]) // 2,
+        )
+        step[experiment.layout.field_rows, at:] = 2e-11
+        quiet, plain = experiment.parts.brain + experiment.parts.noise, experiment.filtered(step)
+        notch = chain(experiment, "filter", f"filter.notch_hz={mains}")[0]
+        ringing = [
+            norm(experiment.scored(f(quiet + step) - f(quiet) - plain)) for f in (named, notch)
+        ]
         return found | {"ringing": ringing[0] / ringing[1]}
 
     found = _over_rooms(measure, rooms, seconds, rig="card32")
@@ -191,29 +212,35 @@ def lines(rooms: range, seconds: float) -> Iterator[Figure]:
 
 
 def motion(rooms: range, seconds: float) -> Iterator[Figure]:
-    def measure(trial: Trial) -> dict[str, float]:
-        still = Simulation(trial.settings.model_copy(update={"movement": False}))
-        data, fields = trial.parts.data, trial.layout.field_rows
+    def measure(experiment: Experiment) -> dict[str, float]:
+        still = Simulation(experiment.settings.model_copy(update={"movement": False}))
+        data, fields = experiment.parts.data, experiment.layout.field_rows
         calm = data.copy()
         calm[fields] -= still.next(data.shape[1]).interference[fields]
 
         def down(x: Array, y: Array) -> float:
-            return _db(trial.scored(trial.filtered(x)), trial.scored(y), trial.rate, (0, 2))
+            return _db(
+                experiment.scored(experiment.filtered(x)),
+                experiment.scored(y),
+                experiment.rate,
+                (0, 2),
+            )
 
         alone, behind = (
-            chain(trial, s, "hfc.order=2")[0] for s in ("filter,motion", "filter,hfc,motion")
+            chain(experiment, s, "hfc.order=2")[0] for s in ("filter,motion", "filter,hfc,motion")
         )
         both, default = (
-            trial.pipeline(load_config(stages=s)) for s in ("filter,motion,gradiometer,fsssc", None)
+            experiment.pipeline(load_config(stages=s))
+            for s in ("filter,motion,gradiometer,fsssc", None)
         )
         return {
             "alone": down(data, alone(data)),
-            "a still head": down(data, trial.filtered(data - calm + trial.parts.brain)),
+            "a still head": down(data, experiment.filtered(data - calm + experiment.parts.brain)),
             "with the room's own fields left out": down(calm, alone(calm)),
             "behind hfc of order 2": down(data, behind(data)),
             "before the default chain": down(data, both(data)),
             "absent from the default chain": down(data, default(data)),
-            "distortion": trial.score(alone).distortion,
+            "distortion": experiment.score(alone).distortion,
         }
 
     found = _over_rooms(measure, rooms, seconds, rig="card32", movement=True)
@@ -227,23 +254,27 @@ def motion(rooms: range, seconds: float) -> Iterator[Figure]:
 def physio(rooms: range, seconds: float) -> Iterator[Figure]:
     """The chain as it stands at the end of the run, on the heart's and the brain's own fields."""
 
-    def measure(trial: Trial, method: str) -> dict[str, float]:
+    def measure(experiment: Experiment, method: str) -> dict[str, float]:
         config = load_config(stages="filter,physio", sets=[f"physio.method={method}"])
-        runner = Runner(config, trial.layout, trial.rate)
-        for _ in runner.run([Block(trial.parts.data, 0)]):
+        runner = Runner(config, experiment.layout, experiment.rate)
+        for _ in runner.run([Block(experiment.parts.data, 0)]):
             pass
-        rows, samples = trial.primaries, round(10 * trial.rate)
+        rows, samples = experiment.primaries, round(10 * experiment.rate)
 
         def without(**parts: Any) -> Array:
-            other = Simulation(trial.settings.model_copy(update=parts)).next(samples).interference
-            return np.pad(other, ((0, len(trial.layout) - len(other)), (0, 0)))
+            other = (
+                Simulation(experiment.settings.model_copy(update=parts)).next(samples).interference
+            )
+            return np.pad(other, ((0, len(experiment.layout) - len(other)), (0, 0)))
 
         eyeless = without(blinks_per_minute=None)
         heart = eyeless - without(blinks_per_minute=None, heartbeat_bpm=None, ecg=False)
-        onsets = np.flatnonzero(np.diff(trial.parts.data[trial.layout.index("TRIG")]) > 1)[:-1]
-        lags = np.arange(round(0.05 * trial.rate), round(0.2 * trial.rate))
-        evoked = trial.parts.brain[:, onsets[:, None] + lags].mean(axis=1)
-        parts = {"heart": heart, "blinks": trial.parts.interference[:, :samples] - eyeless}
+        onsets = np.flatnonzero(
+            np.diff(experiment.parts.data[experiment.layout.index("TRIG")]) > 1
+        )[:-1]
+        lags = np.arange(round(0.05 * experiment.rate), round(0.2 * experiment.rate))
+        evoked = experiment.parts.brain[:, onsets[:, None] + lags].mean(axis=1)
+        parts = {"heart": heart, "blinks": experiment.parts.interference[:, :samples] - eyeless}
         stage = runner.chain.stages[-1]
         return {
             name: 20 * np.log10(norm(part[rows]) / norm(stage.response(10, part)[rows]))
@@ -267,17 +298,22 @@ def physio(rooms: range, seconds: float) -> Iterator[Figure]:
 def virtual(rooms: range, seconds: float) -> Iterator[Figure]:
     offset = (0.03, 0.01, 0.05)
 
-    def measure(trial: Trial) -> dict[str, float]:
-        place = ",".join(map(str, np.add(trial.simulation.origin_m, offset)))
+    def measure(experiment: Experiment) -> dict[str, float]:
+        place = ",".join(map(str, np.add(experiment.simulation.origin_m, offset)))
         # The head's ongoing activity is added, so that the source has rivals.
-        head = Simulation(trial.settings.model_copy(update={"scene": "head"}))
-        data = trial.parts.data + head.next(trial.parts.data.shape[1]).brain
-        truth, found = np.linalg.svd(trial.brain[:, : 2**14], full_matrices=False)[0][:, 0], {}
-        calibration = trial.calibration()
+        head = Simulation(experiment.settings.model_copy(update={"scene": "head"}))
+        data = experiment.parts.data + head.next(experiment.parts.data.shape[1]).brain
+        truth, found = (
+            np.linalg.svd(experiment.truth("brain")[:, : 2**14], full_matrices=False)[0][:, 0],
+            {},
+        )
+        calibration = experiment.calibration()
         for stages in ("gradiometer,fsssc", "hfc"):
             options = f"virtual.places.source=[{place}]"
-            ours = chain(trial, f"filter,{stages},virtual", options, calibration)[0](data)
-            found[stages] = abs(np.corrcoef(ours[-1, trial.settled :], truth @ trial.brain)[0, 1])
+            ours = chain(experiment, f"filter,{stages},virtual", options, calibration)[0](data)
+            found[stages] = abs(
+                np.corrcoef(ours[-1, experiment.settled :], truth @ experiment.truth("brain"))[0, 1]
+            )
         return found
 
     source = {"scene": "phantom", "phantom_m": offset, "phantom_nam": 30}

@@ -1,7 +1,7 @@
 """Every method on the same simulated data, and what each stage claims.
 
-    python benchmarks/denoising.py --methods                everything, in five rooms
-    python benchmarks/denoising.py --methods table lines    some parts
+    python benchmarks/methods.py               everything, in five rooms
+    python benchmarks/methods.py table lines   some parts
 
 The exit status is 1 if a median misses its bound.
 """
@@ -15,8 +15,8 @@ from dataclasses import dataclass
 
 import method_claims
 import numpy as np
+from common import Experiment, Figure
 from method_claims import chain, time_shift_regression
-from scoring import Cleaner, Figure, Trial
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array
@@ -24,18 +24,19 @@ from opmd.core.changes import Calibration
 from opmd.core.errors import ConfigError
 from opmd.drivers.simulator import SimulatorSettings
 from opmd.dsp import metrics
+from opmd.offline.scoring import Cleaner
 
 RIGS = ("paper", "card32", "wholehead", "triaxial:64")
 
 
-def zapline(trial: Trial) -> Cleaner:
+def zapline(experiment: Experiment) -> Cleaner:
     from meegkit.dss import dss_line
 
     def clean(data: Array) -> Array:
-        result = trial.filtered(data)
-        rows, mains = trial.primaries, trial.settings.mains_hz
+        result = experiment.filtered(data)
+        rows, mains = experiment.primaries, experiment.settings.mains_hz
         with redirect_stdout(sys.stderr):
-            cleaned = dss_line(result[rows].T * 1e12, mains, trial.rate, nremove=4)[0]
+            cleaned = dss_line(result[rows].T * 1e12, mains, experiment.rate, nremove=4)[0]
         result[rows] = cleaned.T / 1e12
         return result
 
@@ -44,11 +45,13 @@ def zapline(trial: Trial) -> Cleaner:
 
 @dataclass(frozen=True)
 class Method:
+    """A row of the table: a chain of ours, or a peer's cleaner."""
+
     stages: str | None = "filter"
     options: tuple[str, ...] = ("",)
     """Each is settings with spaces between. Of several, the truth picks the least error."""
     stream: str = "clean"
-    peer: Callable[[Trial], Cleaner] | None = None
+    peer: Callable[[Experiment], Cleaner] | None = None
 
 
 def _each(key: str, *values: int) -> tuple[str, ...]:
@@ -76,25 +79,36 @@ METHODS = {
 }
 
 
-def _measure(method: Method, trial: Trial, calibration: Calibration) -> list[float] | None:
+def _measure(
+    method: Method, experiment: Experiment, calibration: Calibration
+) -> list[float] | None:
     """Error, distortion, delay in seconds and percent of a core; None if the rig rules it out."""
     found = []
     for options in method.options:
         try:
-            ours, delay = chain(trial, method.stages, options, calibration, method.stream)
-            cleaner = method.peer(trial) if method.peer else ours
+            ours, delay = chain(experiment, method.stages, options, calibration, method.stream)
+            cleaner = method.peer(experiment) if method.peer else ours
         except ConfigError:
             continue
         started = time.process_time()
-        plus = trial.scored(cleaner(trial.parts.data))
-        cost = 100 * (time.process_time() - started) * trial.rate / trial.parts.data.shape[1]
-        error = metrics.error(plus, trial.brain, trial.noise, trial.rate)
+        plus = experiment.scored(cleaner(experiment.parts.data))
+        cost = (
+            100 * (time.process_time() - started) * experiment.rate / experiment.parts.data.shape[1]
+        )
+        error = metrics.error(
+            plus, experiment.truth("brain"), experiment.truth("noise"), experiment.rate
+        )
         found = min(found or [np.inf], [error, delay, cost, plus, cleaner], key=lambda e: e[0])
     if not found:
         return None
     error, delay, cost, plus, cleaner = found
-    minus = trial.scored(cleaner(trial.parts.flipped))
-    return [error, metrics.distortion(plus, minus, trial.brain, trial.rate), delay, cost]
+    minus = experiment.scored(cleaner(experiment.parts.flipped))
+    return [
+        error,
+        metrics.distortion(plus, minus, experiment.truth("brain"), experiment.rate),
+        delay,
+        cost,
+    ]
 
 
 def table(rigs: list[str], rooms: range, seconds: float) -> Iterator[str]:
@@ -103,10 +117,10 @@ def table(rigs: list[str], rooms: range, seconds: float) -> Iterator[str]:
     for rig in rigs:
         for room in rooms:
             print(f"{rig}, room {room}", file=sys.stderr)
-            trial = Trial(SimulatorSettings(rig=rig, room=room), seconds)
-            calibration = trial.calibration()
+            experiment = Experiment(SimulatorSettings(rig=rig, room=room), seconds)
+            calibration = experiment.calibration()
             for name, method in METHODS.items():
-                if measured := _measure(method, trial, calibration):
+                if measured := _measure(method, experiment, calibration):
                     results.setdefault((name, rig), []).append(measured)
     costed = "wholehead" if "wholehead" in rigs else rigs[-1]
     yield f"| Error, distortion | {' | '.join(f'`{rig}`' for rig in rigs)} | Delay | Cost |"

@@ -14,8 +14,8 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from common import Experiment, Figure
 from scipy import optimize, signal
-from scoring import Figure, Trial
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
@@ -46,14 +46,14 @@ def in_band(data: Array, rate: float) -> Array:
     return signal.sosfiltfilt(signal.butter(4, BAND_HZ, "bandpass", fs=rate, output="sos"), data)
 
 
-def correlation(trial: Trial, data: Array) -> float:
+def correlation(experiment: Experiment, data: Array) -> float:
     """With the phantom's current, as the mean magnitude over the primaries."""
-    source = np.sin(2 * np.pi * PHANTOM_HZ * np.arange(data.shape[1]) / trial.rate)
-    channels = trial.scored(in_band(data, trial.rate))
-    return float(np.abs(np.corrcoef(source[trial.settled :], channels)[0, 1:]).mean())
+    source = np.sin(2 * np.pi * PHANTOM_HZ * np.arange(data.shape[1]) / experiment.rate)
+    channels = experiment.scored(in_band(data, experiment.rate))
+    return float(np.abs(np.corrcoef(source[experiment.settled :], channels)[0, 1:]).mean())
 
 
-def phantom_trial(placement: int, seconds: float) -> Trial:
+def phantom_experiment(placement: int, seconds: float) -> Experiment:
     """A room and a dipole of its own, sized so that the raw data correlates by 0.5."""
     rng = np.random.default_rng(placement)
     direction = np.append(rng.uniform(-0.5, 0.5, 2), 1)
@@ -61,18 +61,20 @@ def phantom_trial(placement: int, seconds: float) -> Trial:
     settings = SimulatorSettings(
         rig="paper", scene="phantom", room=placement, phantom_m=tuple(place)
     )
-    probe = Trial(settings, seconds)
+    probe = Experiment(settings, seconds)
     rest, brain = probe.parts.data - probe.parts.brain, probe.parts.brain
     scale = optimize.brentq(lambda s: correlation(probe, rest + s * brain) - 0.5, 0, 100, rtol=0.01)
-    return Trial(settings.model_copy(update={"phantom_nam": scale * settings.phantom_nam}), seconds)
+    return Experiment(
+        settings.model_copy(update={"phantom_nam": scale * settings.phantom_nam}), seconds
+    )
 
 
-def cleaned_files(trial: Trial, folder: Path) -> dict[str, Path]:
+def cleaned_files(experiment: Experiment, folder: Path) -> dict[str, Path]:
     """By label: the recording, and what `opmd clean` makes of it with each chain."""
     files = {"raw": folder / "raw_meg.fif"}
-    with open_writer(files["raw"], trial.layout, trial.rate) as writer:
-        writer.write(Block(trial.parts.data, 0))
-    save_calibration(folder / "room.npz", trial.calibration())
+    with open_writer(files["raw"], experiment.layout, experiment.rate) as writer:
+        writer.write(Block(experiment.parts.data, 0))
+    save_calibration(folder / "room.npz", experiment.calibration())
     for label, stages in CHAINS.items():
         files[label] = folder / f"{label}_meg.fif"
         config = load_config(stages=stages, options={"calibration": folder / "room.npz"})
@@ -80,17 +82,17 @@ def cleaned_files(trial: Trial, folder: Path) -> dict[str, Path]:
     return files
 
 
-def grid_forward(trial: Trial, info: mne.Info) -> mne.Forward:
+def grid_forward(experiment: Experiment, info: mne.Info) -> mne.Forward:
     """A 3 mm grid, as in the papers, over the upper half of the phantom."""
-    reach = trial.simulation.radius_m - 0.005
+    reach = experiment.simulation.radius_m - 0.005
     steps = np.arange(-reach, reach, GRID_M)
     grid = np.stack(np.meshgrid(steps, steps, steps[steps > 0]), axis=-1).reshape(-1, 3)
     grid = grid[(np.linalg.norm(grid, axis=1) < reach) & (np.linalg.norm(grid, axis=1) > 0.015)]
     places = {
-        "rr": grid + trial.simulation.origin_m,
+        "rr": grid + experiment.simulation.origin_m,
         "nn": np.tile((0.0, 0.0, 1.0), (len(grid), 1)),
     }
-    sphere = mne.make_sphere_model(trial.simulation.origin_m, None)
+    sphere = mne.make_sphere_model(experiment.simulation.origin_m, None)
     sources = mne.setup_volume_source_space(pos=places)
     return mne.make_forward_solution(info, None, sources, sphere, ignore_ref=True)
 
@@ -115,36 +117,43 @@ def localise(data: Array, rate: float, forward: mne.Forward) -> dict[str, Array]
 def phantom(placements: int, seconds: float) -> Iterator[Figure]:
     correlations, errors_mm = defaultdict(list), defaultdict(list)
     for placement in range(placements):
-        trial = phantom_trial(placement, seconds)
-        truth = np.add(trial.simulation.origin_m, trial.settings.phantom_m)
+        experiment = phantom_experiment(placement, seconds)
+        truth = np.add(experiment.simulation.origin_m, experiment.settings.phantom_m)
         with tempfile.TemporaryDirectory() as folder:
-            files = cleaned_files(trial, Path(folder))
-            plain = grid_forward(trial, mne.io.read_info(files["raw"]))
+            files = cleaned_files(experiment, Path(folder))
+            plain = grid_forward(experiment, mne.io.read_info(files["raw"]))
             for label, path in files.items():
                 data, forward = mne.io.read_raw_fif(path).get_data(), plain
                 if label != "raw":
-                    band, start_s = (PHANTOM_HZ, PHANTOM_HZ), trial.settled / trial.rate
+                    band, start_s = (PHANTOM_HZ, PHANTOM_HZ), experiment.settled / experiment.rate
                     forward = chain_forward(plain, path, band, start_s).forward
-                correlations[label].append(correlation(trial, data))
-                places = localise(trial.scored(in_band(data, trial.rate)), trial.rate, forward)
+                correlations[label].append(correlation(experiment, data))
+                places = localise(
+                    experiment.scored(in_band(data, experiment.rate)), experiment.rate, forward
+                )
                 for method, place in places.items():
                     errors_mm[method, label].append(1000 * np.linalg.norm(place - truth))
     for label, values in correlations.items():
-        least = {"raw": None}.get(label, 0.9)
-        yield Figure(f"Correlation with the phantom's source, {label}", values, at_least=least)
+        min_correlation = {"raw": None}.get(label, 0.9)
+        yield Figure(
+            f"Correlation with the phantom's source, {label}", values, at_least=min_correlation
+        )
     for (method, label), values in sorted(errors_mm.items(), key=lambda item: item[0][0]):
-        most = None
+        max_mm = None
         if method == "beamformer" and label != "raw":
-            most = round(min(3.5, np.median(errors_mm[method, "raw"])), 2)
-        yield Figure(f"Localisation error in mm, {method}, {label}", values, most)
+            max_mm = round(min(3.5, np.median(errors_mm[method, "raw"])), 2)
+        yield Figure(f"Localisation error in mm, {method}, {label}", values, max_mm)
 
 
-def peak_errors_ms(trial: Trial, data: Array) -> list[float]:
+def peak_errors_ms(experiment: Experiment, data: Array) -> list[float]:
     """For each peak, how far off the nearest is that stands at twice the baseline's RMS."""
-    rate, trigger = trial.rate, trial.parts.data[trial.layout.index("TRIG"), trial.settled :]
+    rate, trigger = (
+        experiment.rate,
+        experiment.parts.data[experiment.layout.index("TRIG"), experiment.settled :],
+    )
     before, after = round(0.2 * rate), round(0.3 * rate)
     onsets = np.flatnonzero(np.diff(trigger) > 1)[1:-1] + 1
-    data = trial.scored(in_band(data, rate))
+    data = experiment.scored(in_band(data, rate))
     evoked = np.mean([data[:, at - before : at + after] for at in onsets], axis=0)
     size = np.linalg.norm(evoked, axis=0)
     baseline = np.sqrt(np.mean(size[:before] ** 2))
@@ -155,9 +164,11 @@ def peak_errors_ms(trial: Trial, data: Array) -> list[float]:
 def auditory(rooms: int, seconds: float) -> Iterator[Figure]:
     errors = defaultdict(list)
     for room in range(rooms):
-        trial = Trial(SimulatorSettings(rig="paper", room=room), seconds)
-        errors["raw"].append(peak_errors_ms(trial, trial.parts.data))
-        errors["FSSSC"].append(peak_errors_ms(trial, trial.pipeline()(trial.parts.data)))
+        experiment = Experiment(SimulatorSettings(rig="paper", room=room), seconds)
+        errors["raw"].append(peak_errors_ms(experiment, experiment.parts.data))
+        errors["FSSSC"].append(
+            peak_errors_ms(experiment, experiment.pipeline()(experiment.parts.data))
+        )
     for label, found in errors.items():
         for peak, values in zip(PEAKS_MS, np.transpose(found), strict=True):
             name = f"Auditory peak at {peak} ms, {label}: ms off (inf: not seen)"

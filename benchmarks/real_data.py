@@ -9,8 +9,8 @@ from pathlib import Path
 
 import mne
 import numpy as np
+from common import Figure, pipeline
 from scipy import signal
-from scoring import Cleaner, Figure, pipeline
 
 from opmd.core.block import Array
 from opmd.core.layout import Layout
@@ -20,6 +20,7 @@ from opmd.dsp.stages.filter import FilterSettings, filter_fields
 from opmd.formats.mne.info import from_info
 from opmd.formats.readers import open_recording
 from opmd.formats.recording import ReadOptions
+from opmd.offline.scoring import Cleaner
 from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
 
 _RATE = 1000.0
@@ -94,7 +95,7 @@ def squid_references(folder: Path) -> Iterator[Figure]:
         yield Figure(f"{name}: difference between the two, over the input", [apart])
 
 
-def _calibrated(config: Config, layout: Layout, rate: float, room: Array) -> Cleaner:
+def _calibrated(config: Config, layout: Layout, rate: float, empty_room: Array) -> Cleaner:
     return pipeline(
-        config, layout, rate, fit_calibration(chain_spec_for(config, layout, rate), room)
+        config, layout, rate, fit_calibration(chain_spec_for(config, layout, rate), empty_room)
     )

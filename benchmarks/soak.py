@@ -41,6 +41,8 @@ FLAT_MB = 10.0
 
 
 class Verdict(NamedTuple):
+    """The outcome of one trial."""
+
     passed: bool | None
     """None if the trial could not run."""
     figures: str
@@ -78,9 +80,9 @@ def collect(subscriber: Subscriber, stop: float) -> Array:
 
 def calibrated(rig: str, folder: Path) -> tuple[object, ...]:
     """The arguments that serve a rig with a calibration of its empty room."""
-    room, calibration = folder / "room_meg.bin", folder / "room.npz"
-    opmd("simulate", rig, "-o", room, "--scene", "empty", "--seed", 1, "--seconds", 30)
-    opmd("calibrate", room, "-o", calibration)
+    empty_room, calibration = folder / "room_meg.bin", folder / "room.npz"
+    opmd("simulate", rig, "-o", empty_room, "--scene", "empty", "--seed", 1, "--seconds", 30)
+    opmd("calibrate", empty_room, "-o", calibration)
     return "--simulate", rig, "--calibration", calibration
 
 
@@ -127,8 +129,8 @@ def kills(folder: Path, count: float) -> Verdict:
             covered = covered if resumes else {}
             for path in set(folder.glob("*_meg.bin")) - before:
                 stream, stored = path.name.split("_")[1], load(path)
-                held = raw.history.span(stream, len(stored.data), stored.first, stored.stop)
-                wrong += not np.array_equal(stored.data, held.data)
+                history = raw.history.span(stream, len(stored.data), stored.first, stored.stop)
+                wrong += not np.array_equal(stored.data, history.data)
                 holes += stored.first > covered.get(stream, stored.first)
                 covered[stream] = stored.stop
                 lacks_s.append((published[stream]["stop"] - stored.stop) / raw.rate)
@@ -151,11 +153,11 @@ def restart(folder: Path, seconds: float) -> Verdict:
         raw, live = (folder / f"{run}_{stream}_meg.bin" for stream in ("raw", "clean"))
         again = folder / f"again-{run}_meg.bin"
         opmd("clean", raw, "-o", again, "--follow")
-        streamed, runner = load(live), load(again)
+        streamed, repeated = load(live), load(again)
         # What a killed daemon had not cleaned yet is a gap at the end.
         lost = gaps(read_events(folder / f"{run}_events.tsv"))
         real = lost[0][0] if lost else streamed.stop
-        equal = np.array_equal(streamed.data[:, :real], runner.data[:, :real])
+        equal = np.array_equal(streamed.data[:, :real], repeated.data[:, :real])
         passed &= equal and streamed.first == 0 and (run == "run-01" or not lost)
         figures.append(f"{run}: {real} of {streamed.stop} samples cleaned, repeated: {equal}")
     return Verdict(bool(passed), "; ".join(figures))

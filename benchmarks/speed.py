@@ -30,26 +30,18 @@ from opmd.dsp.chain.learning import ChainLearner
 from opmd.dsp.chain.spec import ChainSpec
 from opmd.dsp.health import HealthSettings, Inspector
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from support.lsl_lab import PRIVATELY, SCOPE
+
 BLOCK = 10
 BOUNDS = {("ezmsg", 192): (1.5, 1.0), ("ezmsg", 1024): (0.5, 0.25), ("mne-lsl", 192): (0.5, 0.3)}
 PRIVATE = "OPMD_BENCH_PRIVATE_NETWORK"
-LSL_SCOPE = """[ports]
-IPv6 = disable
-[multicast]
-ResolveScope = machine
-ListenAddress = 127.0.0.1
-Interfaces = {127.0.0.1}
-[lab]
-KnownPeers = {127.0.0.1}
-[log]
-level = -2
-"""
 
 Candidate = Callable[[Array, int], Callable[[], object]]
 """Takes a (samples, channels) block and its index, untimed, and returns the work to be timed."""
 
 
-class Rig:
+class Workload:
     """A model learnt from an empty room, and from a run with two lines that the room lacked."""
 
     def __init__(self, channels: int) -> None:
@@ -58,18 +50,18 @@ class Rig:
         simulation = Simulation(settings)
         self.spec = ChainSpec(simulation.layout, simulation.rate)
         empty = Simulation(settings.empty_room())
-        room = np.hstack([empty.next(1000).data for _ in range(30)])
-        self.calibration = fit_calibration(self.spec, room)
+        empty_room = np.hstack([empty.next(1000).data for _ in range(30)])
+        self.calibration = fit_calibration(self.spec, empty_room)
         self.data = np.hstack([simulation.next(1000).data.astype(np.float32) for _ in range(30)])
         self.fast = Chain(self.spec, "fast", self.calibration)
         self.inspector = Inspector(HealthSettings(), simulation.layout, simulation.rate)
 
-    def lanes(self) -> tuple[float, float, float]:
+    def background_cost(self) -> tuple[float, float, float]:
         """The share of a core that `clean` and the learner take, and the MB that they hold."""
         tracemalloc.start()
         clean = Chain(self.spec, "clean", self.calibration)
-        learning = ChainLearner(self.spec, "fast", self.calibration)
-        held = tracemalloc.get_traced_memory()[0]
+        chain_learner = ChainLearner(self.spec, "fast", self.calibration)
+        allocated = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         spent = np.zeros(2)
         for first in range(0, self.data.shape[1], 250):
@@ -77,13 +69,13 @@ class Rig:
             began = time.process_time()
             clean.process(block)
             between = time.process_time()
-            models = learning.process(block)
+            models = chain_learner.process(block)
             spent += between - began, time.process_time() - between
             for model in models:
                 clean.schedule(model)
                 self.fast.schedule(model)
         windowed, learner = spent * self.spec.rate / self.data.shape[1]
-        return windowed, learner, held / 1e6
+        return windowed, learner, allocated / 1e6
 
     def ours(self, rows: Array, first: int) -> Callable[[], object]:
         block = Block(rows.T, first)
@@ -184,14 +176,13 @@ def plot(results: dict[int, dict[str, Array]], path: Path) -> None:
 
 def go_private() -> None:
     """Run this script again in a network namespace that holds only loopback."""
-    enter = ["unshare", "--map-root-user", "--net"]
     if PRIVATE in os.environ or not (shutil.which("unshare") and shutil.which("ip")):
         return
-    if subprocess.run([*enter, "true"], capture_output=True).returncode:
+    if subprocess.run([*PRIVATELY, "true"], capture_output=True).returncode:
         return
     with tempfile.TemporaryDirectory() as folder:
-        (scope := Path(folder, "lsl.cfg")).write_text(LSL_SCOPE, encoding="utf-8")
-        command = [*enter, "sh", "-c", 'ip link set lo up && exec "$@"', "sh", sys.executable]
+        (scope := Path(folder, "lsl.cfg")).write_text(SCOPE, encoding="utf-8")
+        command = [*PRIVATELY, sys.executable]
         environment = os.environ | {PRIVATE: "1", "LSLAPICFG": str(scope)}
         sys.exit(subprocess.run([*command, *sys.argv], env=environment).returncode)
 
@@ -208,10 +199,12 @@ def main() -> None:
         print("mne-lsl is left out: no private network namespace can be made here.")
     results = {}
     for channels in options.channels:
-        rig = Rig(channels)
-        windowed, learner, megabytes = rig.lanes()
-        candidates = {"opmd": rig.ours} | {name: make(channels) for name, make in peers.items()}
-        results[channels] = found = race(candidates, rig.data, options.blocks)
+        workload = Workload(channels)
+        windowed, learner, megabytes = workload.background_cost()
+        candidates = {"opmd": workload.ours} | {
+            name: make(channels) for name, make in peers.items()
+        }
+        results[channels] = found = race(candidates, workload.data, options.blocks)
         print(
             f"{channels} channels: clean takes {windowed:.1%} of a core and the learner "
             f"{learner:.1%}; together they hold {megabytes:.0f} MB"

@@ -10,8 +10,8 @@ import sys
 from dataclasses import replace
 
 import numpy as np
+from common import Figure
 from scipy import signal
-from scoring import Figure
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
@@ -23,13 +23,13 @@ from opmd.dsp.chain.spec import ChainSpec
 from opmd.dsp.geometry.head import lead_field
 from opmd.dsp.stages.filter import FilterSettings, filter_fields
 from opmd.dsp.tuning import TuneSettings
-from opmd.offline.tune.search import OPTIONS, candidates, find_trials, tune
+from opmd.offline.tune.search import TUNABLE, candidates, find_trials, tune
 
 SETTINGS = TuneSettings(window_s=(0, 0.5), band_hz=(9, 11), baseline_s=(-0.2, 0))
 
 
 def evoked_run(room: int, trials: int) -> tuple[ChainSpec, Block, Array, Array]:
-    """The recipe, the evoked data, the dipole's part of it, and an empty room."""
+    """The chain's spec, the evoked data, the dipole's part of it, and an empty room."""
     settings = SimulatorSettings(rig="dual:31", scene="empty", room=room)
     simulation = Simulation(settings)
     rows = [row for row, name in enumerate(simulation.layout.names) if name.endswith("-Z")]
@@ -40,8 +40,8 @@ def evoked_run(room: int, trials: int) -> tuple[ChainSpec, Block, Array, Array]:
     direction = np.cross(place, (1, 0, 0))
     field = lead_field(layout.positions, layout.orientations, origin, origin + place[None])[:, 0]
     times = np.arange((trials + 3) * rate) / rate
-    course = 50e-9 * np.sin(2 * np.pi * 10 * times) * (times % 1 < 0.5)
-    brain = np.outer(field @ direction / np.linalg.norm(direction), course)
+    time_course = 50e-9 * np.sin(2 * np.pi * 10 * times) * (times % 1 < 0.5)
+    brain = np.outer(field @ direction / np.linalg.norm(direction), time_course)
 
     def noise(source: Simulation, seconds: int) -> Array:
         return np.hstack([source.next(rate).data[rows] for _ in range(seconds)])
@@ -62,7 +62,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rooms", type=int, default=5)
     parser.add_argument("--trials", type=int, default=300)
-    parser.add_argument("--methods", nargs="+", default=[*OPTIONS], choices=[*OPTIONS])
+    parser.add_argument("--methods", nargs="+", default=[*TUNABLE], choices=[*TUNABLE])
     asked = parser.parse_args()
     excess: dict[str, list[float]] = {method: [] for method in asked.methods}
     for room in range(asked.rooms):

@@ -22,8 +22,8 @@ from support.daemon import daemon
 from support.viewer import chromium, viewer
 
 TARGET_FPS = 20
-MOST_GROWTH = 1.10
-MOST_SLOWING = 0.85
+MAX_GROWTH = 1.10
+MIN_RATE_RATIO = 0.85
 FILL_S = 20
 
 COUNT_FRAMES = """() => {
@@ -92,7 +92,7 @@ def measure(browser: Browser, url: str, server: psutil.Process, minutes: float) 
     debugger.send("Debugger.pause")
     beside = frame_rate(page, span_s)
     figure = f"{beside:.1f} frames/s"
-    met.append(report("The same beside a frozen tab", figure, beside >= MOST_SLOWING * alone))
+    met.append(report("The same beside a frozen tab", figure, beside >= MIN_RATE_RATIO * alone))
     frozen.context.close()
 
     page.click("nav [data-view=overview]")
@@ -107,7 +107,7 @@ def measure(browser: Browser, url: str, server: psutil.Process, minutes: float) 
             statistics.median(m[part] for m in ms) for ms in (memories[1:4], memories[7:])
         )
         figure = f"{early:.1f} MB early, {late:.1f} MB late"
-        met.append(report(f"Memory, {part}", figure, late <= MOST_GROWTH * early))
+        met.append(report(f"Memory, {part}", figure, late <= MAX_GROWTH * early))
     return met
 
 

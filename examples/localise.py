@@ -26,14 +26,14 @@ def opmd(*arguments: object) -> None:
 
 
 def simulate(folder: Path) -> Path:
-    empty, room, raw, cleaned = (
+    empty, calibration, raw, cleaned = (
         folder / name for name in ("empty_meg.bin", "room.npz", "raw_meg.bin", "clean_meg.bin")
     )
     opmd("simulate", "card32", "-o", empty, "--scene", "empty", "--seconds", 20, "--seed", 1)
     phantom = ("--scene", "phantom", "--set", "simulate.phantom_m=[0.02, -0.01, 0.05]")
     opmd("simulate", "card32", "-o", raw, *phantom, "--seconds", 10)
-    opmd("calibrate", empty, "-o", room)
-    opmd("clean", raw, "-o", cleaned, "--calibration", room)
+    opmd("calibrate", empty, "-o", calibration)
+    opmd("clean", raw, "-o", cleaned, "--calibration", calibration)
     return cleaned
 
 

@@ -38,7 +38,7 @@ def demo(
 
     picture = output / f"{done.run.name}_spectrum.png"
     with staged(picture, overwrite=True) as draft:
-        before_and_after(scores.hz, scores.spectra).savefig(draft, dpi=130)
+        before_and_after(scores.frequencies, scores.spectra).savefig(draft, dpi=130)
     print(f"Spectrum:  {picture}")
     print(f"Recording: {done.run.stream('raw')}, {done.run.stream('clean')}")
     print(f"For more:  opmd report {done.run.stream('raw')}")

@@ -1,93 +1,74 @@
-"""Scoring the demo's recording against the simulator's truth."""
+"""The scores of the demo's recording against the simulator's truth."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.block import Array, Block
+from ...core.block import Array
 from ...core.errors import OpmdError
-from ...drivers.simulator import Simulation
 from ...dsp import metrics
 from ...dsp.numerics.spectra import amplitude_spectrum
-from ...dsp.stages.filter import FilterSettings, filter_fields
 from ...formats.readers import open_recording
+from ...offline.scoring import SimulatedRecording, clean_array
 from ...pipeline.config.schema import load_config
 from ...pipeline.runner import Runner
 from .session import Demo
 
-_MOST_S = 80.0
+_MAX_SCORED_S = 80.0
 
 
 @dataclass(frozen=True, eq=False)
-class Scores:
+class DemoScores:
+    """The table of scores that the demo prints, and the spectra that it draws."""
+
     span_s: tuple[float, float]
     rows: list[tuple[str, str, str]]
     """The name, value and meaning of each score."""
-    hz: Array
+    frequencies: Array
     spectra: dict[str, Array]
     """By label, the RMS over the primaries in fT/√Hz."""
 
     def lines(self) -> Iterator[str]:
         start, stop = self.span_s
         yield f"The recorded clean stream against the simulator's truth, {start:.3g}-{stop:.3g} s:"
-        yield from (
-            f"  {name:<21}{value:>7}   {meaning}".rstrip() for name, value, meaning in self.rows
-        )
+        for name, value, meaning in self.rows:
+            yield f"  {name:<21}{value:>7}   {meaning}".rstrip()
 
 
-def score_demo(demo: Demo) -> Scores:
-    simulation = Simulation(demo.settings)
-    layout, rate = simulation.layout, simulation.rate
-    with open_recording(demo.run.stream("clean")) as recording:
+def score_demo(demo: Demo) -> DemoScores:
+    """Simulate the demo's scene again, for its truth, and score what was recorded of it."""
+    with open_recording(path := demo.run.stream("clean")) as recording:
+        rate = recording.rate
         if recording.first or recording.samples < rate:
-            raise OpmdError(
-                f"{recording.path} lacks the run's first second, so it cannot be scored."
-            )
-        recorded = recording.read(0, min(recording.samples, round(_MOST_S * rate)))
-    samples = recorded.shape[1]
-    settled = round(min(metrics.SETTLING_S * rate, samples / 2))
-    parts, rows = simulation.next(samples), layout.rows("primary")
+            raise OpmdError(f"{path} lacks the run's first second, so it cannot be scored.")
+        recorded = recording.read(0, min(recording.samples, round(_MAX_SCORED_S * rate)))
+    seconds = recorded.shape[1] / rate
+    scene = SimulatedRecording(demo.settings, seconds)
 
-    def filtered(data: Array) -> Array:
-        return filter_fields(FilterSettings(), rate, data[rows])[:, settled:]
+    def clean_again(data: Array) -> Array:
+        runner = Runner(load_config(), scene.layout, rate, "clean", demo.calibration)
+        return clean_array(runner, data)
 
-    def cleaned_again(data: Array) -> Array:
-        runner = Runner(load_config(), layout, rate, "clean", demo.calibration)
-        return np.hstack([block.data for block in runner.run([Block(data, 0)])])[rows, settled:]
-
-    raw, brain, noise = filtered(parts.data), filtered(parts.brain), filtered(parts.noise)
-    clean, hum = recorded[rows, settled:], simulation.intrinsic_row
     # Both signs go through the same offline pipeline: the live one may have been recalibrated.
-    distortion = metrics.distortion(
-        cleaned_again(parts.data), cleaned_again(parts.flipped), brain, rate
-    )
-    untreated, mains = metrics.error(raw, brain, noise, rate), demo.settings.mains_hz
-    scores = [
-        (
-            "Error",
-            f"{metrics.error(clean, brain, noise, rate):.2f}",
-            f"{untreated:.0f} untreated; at 1 only the sensors' own noise is left",
-        ),
+    distortion = scene.score(clean_again).distortion
+    untreated = scene.filtered(scene.parts.data)
+    raw, clean = scene.scored(untreated), scene.scored(recorded)
+    mains_hz, faulty = demo.settings.mains_hz, scene.simulation.intrinsic_row
+    at_mains = metrics.line_shielding(raw, clean, rate, (mains_hz - 2, mains_hz + 2))
+    at_fault = metrics.line_shielding(raw[faulty], clean[faulty], rate, (7, 9))
+    scale = f"{scene.error(untreated):.0f} untreated; at 1 only the sensors' own noise is left"
+    sensor = scene.layout.names[faulty]
+    rows = [
+        ("Error", f"{scene.error(recorded):.2f}", scale),
         ("Distortion", f"{distortion:.3f}", "at 0 the brain signal is untouched"),
         ("Shielding factor", f"{metrics.shielding_factor(raw, clean, rate):.0f}", "over 2-100 Hz"),
-        (
-            "Shielding at mains",
-            f"{metrics.line_shielding(raw, clean, rate, (mains - 2, mains + 2)):.0f}",
-            f"{mains:g} Hz",
-        ),
-        (
-            "Shielding at 7-9 Hz",
-            f"{metrics.line_shielding(raw[hum], clean[hum], rate, (7, 9)):.0f}",
-            f"on the faulty sensor {layout.names[hum]}",
-        ),
+        ("Shielding at mains", f"{at_mains:.0f}", f"{mains_hz:g} Hz"),
+        ("Shielding at 7-9 Hz", f"{at_fault:.0f}", f"on the faulty sensor {sensor}"),
     ]
-    curves = {
-        "Raw": raw,
-        "Cleaned": clean,
-        "Brain and sensor noise": brain + noise,
-        "Sensor noise": noise,
-    }
-    hz, amplitude = amplitude_spectrum(1e15 * np.array([*curves.values()]), rate)
+    noise = scene.truth("noise")
+    ideal = scene.truth("brain") + noise
+    curves = {"Raw": raw, "Cleaned": clean, "Brain and sensor noise": ideal, "Sensor noise": noise}
+    frequencies, amplitude = amplitude_spectrum(1e15 * np.array([*curves.values()]), rate)
     spectra = dict(zip(curves, np.sqrt((amplitude**2).mean(axis=1)), strict=True))
-    return Scores((settled / rate, samples / rate), scores, hz, spectra)
+    return DemoScores((scene.settled / rate, seconds), rows, frequencies, spectra)

@@ -1,4 +1,4 @@
-"""One HTML page that says how good a recording is."""
+"""The report: one HTML page that says how good a recording is."""
 
 from .page import write_report
 

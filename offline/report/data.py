@@ -1,8 +1,9 @@
-"""What a report is about: a recording or a pair, and what happened during it."""
+"""A report's input: a recording, or a raw and a cleaned one, with events and bad channels."""
 
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,12 +16,12 @@ from ...formats.recording import Recording
 from ...pipeline.config.schema import Config
 from ..reading import InspectedRecording
 
-_FEWEST_SAMPLES = 32
+_MIN_SAMPLES = 32
 
 
 @dataclass(frozen=True, eq=False)
 class ReportData:
-    """Only the primaries and samples that all the recordings share."""
+    """The recordings of a report, cut to the primaries and the samples that they all share."""
 
     recordings: dict[str, Recording]
     """By label: the raw one, then the cleaned one if there is a pair."""
@@ -32,6 +33,7 @@ class ReportData:
 
     @property
     def main(self) -> Recording:
+        """The raw recording of a pair, or the only one."""
         return next(iter(self.recordings.values()))
 
     @property
@@ -49,7 +51,7 @@ class ReportData:
         return [event for event in self.events if event.kind == kind]
 
     def segments(self) -> list[tuple[int, int]]:
-        """(first, stop) of each run of samples that every recording has."""
+        """(first, stop) of each unbroken range of samples that every recording has."""
         lost = gaps(event for recording in self.recordings.values() for event in recording.events)
         edges = np.r_[self.first, np.ravel(lost), self.stop].clip(self.first, self.stop)
         return [(a, b) for a, b in edges.astype(int).reshape(-1, 2).tolist() if a < b]
@@ -58,9 +60,8 @@ class ReportData:
         """Samples by line and code, the most frequent first."""
         found = defaultdict(list)
         for event in self.of_kind("trigger"):
-            found[f"{event.fields.get('channel')}, code {event.fields.get('code')}"].append(
-                event.sample
-            )
+            name = f"{event.fields.get('channel')}, code {event.fields.get('code')}"
+            found[name].append(event.sample)
         return dict(sorted(found.items(), key=lambda item: -len(item[1])))
 
     def good(self, first: int, stop: int) -> Array:
@@ -70,23 +71,21 @@ class ReportData:
 
     def read(self, first: int, stop: int) -> Array:
         """(recordings, primaries, samples) in fT, with zeros for channels that are not good."""
-        data = [
-            recording.read(first, stop - first)[rows]
-            for recording, rows in zip(self.recordings.values(), self._rows, strict=True)
-        ]
+        data = [recording.read(first, stop - first)[rows] for recording, rows in self._rows]
         # Beyond a millitesla it is no field, and its square would overflow.
         data = np.nan_to_num(np.array(data)).clip(-1e-3, 1e-3)
         return 1e15 * self.good(first, stop)[:, None] * data
 
-    @property
-    def _rows(self) -> list[list[int]]:
-        by_name = ({n: at for at, n in enumerate(r.layout.names)} for r in self.recordings.values())
-        return [[rows[name] for name in self.layout.names] for rows in by_name]
+    @cached_property
+    def _rows(self) -> list[tuple[Recording, list[int]]]:
+        """Each recording, with its row for each of the report's primaries."""
+        return [(r, [*map(r.layout.index, self.layout.names)]) for r in self.recordings.values()]
 
 
 def gather(
     raw: Recording, cleaned: Recording | None, config: Config, progress: Callable[[float], None]
 ) -> ReportData:
+    """Match a pair, and inspect `raw` for the bad channels and triggers that no file lists."""
     primaries = [raw.layout.channels[row] for row in raw.layout.rows("primary")]
     first, stop, recordings = raw.first, raw.stop, {"Recording": raw}
     if cleaned:
@@ -101,20 +100,18 @@ def gather(
     if not primaries:
         raise OpmdError(f"{raw.path} has no primary channel. Check --references.")
     # A pair tells of most things twice.
-    stored = {repr(_essence(e)): e for r in recordings.values() for e in r.events}.values()
-    events = sorted(
-        [*stored, *_unnoticed(raw, config, list(stored), progress)], key=lambda e: e.sample
-    )
+    stored = [*{repr(_identity(e)): e for r in recordings.values() for e in r.events}.values()]
+    events = sorted(stored + _unlisted(raw, config, stored, progress), key=lambda e: e.sample)
     layout = Layout(tuple(primaries), raw.layout.fiducials, raw.layout.device_to_head)
     within = [event for event in events if first <= event.sample < stop]
     bad = sorted(bad_spans(events, first, stop), key=lambda span: span.first)
     report = ReportData(recordings, layout, first, stop, within, bad)
-    if max((b - a for a, b in report.segments()), default=0) < _FEWEST_SAMPLES:
+    if max((b - a for a, b in report.segments()), default=0) < _MIN_SAMPLES:
         raise OpmdError(f"{raw.path} is too short for a spectrum. `opmd info` describes it.")
     return report
 
 
-def _essence(event: Event) -> tuple[object, ...]:
+def _identity(event: Event) -> tuple[object, ...]:
     fields = {key: value for key, value in event.fields.items() if key not in ("id", "run")}
     return event.sample, event.kind, sorted(fields.items())
 
@@ -124,7 +121,7 @@ def _outline(recording: Recording) -> str:
     return f"{recording.rate:g} Hz, samples {recording.first} to {recording.stop}, {names}"
 
 
-def _unnoticed(
+def _unlisted(
     recording: Recording, config: Config, stored: list[Event], progress: Callable[[float], None]
 ) -> list[Event]:
     """Bad channels and triggers of which the files say nothing."""

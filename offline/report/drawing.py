@@ -1,4 +1,4 @@
-"""What all the figures share."""
+"""The colours, axes and labels that the report's figures share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 # Okabe and Ito's colours, which colour-blind people can tell apart.
 RAW, CLEANED, THIRD, FOURTH, GREY = "#d55e00", "#0072b2", "#009e73", "#cc79a7", "#666666"
 DENSITY = "Field (fT/√Hz)"
-_MOST_LABELS = 48
+_MAX_LABELS = 48
 
 
 def colour_of(label: str) -> str:
@@ -29,7 +29,7 @@ def new_figure(
 
 
 def plain_numbers(axis: Axis) -> None:
-    """Label a logarithmic axis 10, 100, 1000, with 2 and 5 between if there is room."""
+    """Label a logarithmic axis 10, 100, 1000, with 2 and 5 between if they fit."""
     low, high = axis.get_view_interval()
     axis.set_major_locator(LogLocator(subs=(1,) if high > 1000 * low else (1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
@@ -37,10 +37,10 @@ def plain_numbers(axis: Axis) -> None:
 
 
 def name_channels(
-    axis: Axis, names: Sequence[str], most: int = _MOST_LABELS, spacing: float = 1.0
+    axis: Axis, names: Sequence[str], limit: int = _MAX_LABELS, spacing: float = 1.0
 ) -> None:
-    """As many names as fit. They are users' text, and never markup."""
-    shown = np.arange(0, len(names), -(-len(names) // most))
+    """Label an axis with as many channel names as fit. They are users' text, and never markup."""
+    shown = np.arange(0, len(names), -(-len(names) // limit))
     labels = [names[at][:24] for at in shown.tolist()]
     axis.set_ticks(shown * spacing, labels, fontsize=7, parse_math=False)
     if axis.axis_name == "x":  # pyright: ignore[reportAttributeAccessIssue]

@@ -1,4 +1,4 @@
-"""What needs attention, in plain sentences."""
+"""The report's findings, as plain sentences."""
 
 from collections import defaultdict
 
@@ -12,10 +12,19 @@ from .calibration_drift import Comparison
 from .data import ReportData
 from .spectral_summary import SpectralSummary, find_lines
 
-_NOISY_FT = 50.0
+# These only decide what is mentioned. They were chosen by judgement, and neither derived nor tuned.
+# tests/offline/report checks on the `paper` rig that an unchanged room passes the last two, and
+# that a new line and a sensor with 2.5 times its noise do not.
+_MAX_FLOOR_FT = 50.0  # In fT/√Hz: about three times a good OPM's.
+_MAX_FLOOR_OVER_MEDIAN = 3
+_MAX_POWER_GAIN = 1.2  # Of one channel, by the cleaning.
+_MIN_RESIDUAL_PEAK = 5  # In amplitude, over the floor nearby.
+_MIN_NEW_PEAK = 2  # The same, after cleaning by an earlier calibration alone.
+_MAX_FLOOR_CHANGE = 1.5  # Of one sensor, either way, since the calibration.
 
 
 def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]:
+    """A sentence for each loss, bad channel, excess of noise, burst or skipped stage."""
     sentences = [*report.main.warnings, *plausibility_warnings(report.main), *_losses(report)]
     sentences += _bad_channels(report)
     if summary.measured.any():
@@ -30,7 +39,7 @@ def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]
         # On an array with no references, it is no news that the gradiometer was skipped.
         expected = [] if len(last.layout.rows("reference")) else [Gradiometer.name]
         sentences += [
-            f"The stage {stage.get('name')} did nothing at the start. {stage['aside']}"
+            f"The stage {stage.get('name')} was skipped at the start. {stage['aside']}"
             for stage in last.details.get("Chain") or ()
             if isinstance(stage, dict) and stage.get("aside") and stage.get("name") not in expected
         ]
@@ -38,6 +47,7 @@ def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]
 
 
 def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
+    """The recording's size, noise floor, strongest lines and shielding factor."""
     channels = f"{len(report.layout)} primary channels"
     sentences = [f"{report.duration_s:.4g} s of {channels} at {report.rate:g} Hz."]
     if not summary.measured.any():
@@ -70,9 +80,8 @@ def _losses(report: ReportData) -> list[str]:
 def _bad_channels(report: ReportData) -> list[str]:
     seconds: dict[tuple[str, str], float] = defaultdict(float)
     for span in report.bad:
-        seconds[span.channel, span.event.fields.get("reason", "bad")] += (
-            span.stop - span.first
-        ) / report.rate
+        reason = span.event.fields.get("reason", "bad")
+        seconds[span.channel, reason] += (span.stop - span.first) / report.rate
     bad = [f"{name} ({reason}, {length:.3g} s)" for (name, reason), length in seconds.items()]
     warned = {e.fields["channel"]: None for e in report.of_kind("channel") if "warning" in e.fields}
     sentences = [f"Bad channels: {listing(bad)}."] if bad else []
@@ -85,20 +94,19 @@ def _noise(report: ReportData, summary: SpectralSummary) -> list[str]:
     floor, names = summary.floor[-1], report.layout.names
     usual = np.median(floor[summary.measured])
     sentences = []
-    if usual > _NOISY_FT:
+    if usual > _MAX_FLOOR_FT:
         sentences.append(
             f"The floor is high, at {usual:.3g} fT/√Hz, where a good OPM gives about 15. Check the "
             "shielding, the zeroing and the gain."
         )
-    if loud := [
-        f"{names[at]} ({floor[at]:.0f})" for at in np.argsort(-floor) if floor[at] > 3 * usual
-    ]:
-        sentences.append(f"Over three times the median floor, in fT/√Hz: {listing(loud)}.")
+    rows, limit = np.argsort(-floor), _MAX_FLOOR_OVER_MEDIAN * usual
+    if noisy := [f"{names[at]} ({floor[at]:.0f})" for at in rows if floor[at] > limit]:
+        sentences.append(f"Over three times the median floor, in fT/√Hz: {listing(noisy)}.")
     if len(report.recordings) > 1:
         before, after = summary.power[:, :, summary.band].sum(axis=2)
-        if worse := [names[at] for at in np.flatnonzero(after > 1.2 * before)]:
+        if worse := [names[at] for at in np.flatnonzero(after > _MAX_POWER_GAIN * before)]:
             sentences.append(f"Cleaning added noise to {listing(worse)}. Calibrate again.")
-        if lines := find_lines(summary.frequencies, summary.typical[-1], above=5):
+        if lines := find_lines(summary.frequencies, summary.typical[-1], _MIN_RESIDUAL_PEAK):
             sentences.append(
                 f"After cleaning, peaks remain at {_frequencies(lines)}. Unless they come from the "
                 "head, calibrate again."
@@ -107,14 +115,13 @@ def _noise(report: ReportData, summary: SpectralSummary) -> list[str]:
 
 
 def changes_since(comparison: Comparison) -> list[str]:
+    """A sentence for the sensors, and one for the room, if they differ from the calibration's."""
     sentences = []
-    ratio = comparison.floor_now / comparison.floor_then
-    for word, changed in (("noisier", ratio > 1.5), ("quieter", ratio < 1 / 1.5)):
-        if names := [
-            f"{comparison.names[at]} (×{ratio[at]:.2g})" for at in np.flatnonzero(changed)
-        ]:
+    ratio, limit = comparison.floor_now / comparison.floor_then, _MAX_FLOOR_CHANGE
+    for word, changed in (("noisier", ratio > limit), ("quieter", ratio < 1 / limit)):
+        if names := [f"{comparison.names[i]} (×{ratio[i]:.2g})" for i in np.flatnonzero(changed)]:
             sentences.append(f"These are {word} than in the calibration: {listing(names)}.")
-    if lines := find_lines(comparison.frequencies, comparison.cleaned, above=2):
+    if lines := find_lines(comparison.frequencies, comparison.cleaned, _MIN_NEW_PEAK):
         sentences.append(
             f"The room has changed: the calibration does not account for what is at "
             f"{_frequencies(lines)}. Find the source, or calibrate again."

@@ -1,4 +1,4 @@
-"""Figures over frequency and over channels."""
+"""The report's figures over frequency and over channels."""
 
 from collections.abc import Mapping
 
@@ -63,7 +63,7 @@ def floors(names: list[str], levels: Mapping[str, Array]) -> Figure:
     axes.set_ylim(axes.get_ylim()[0] / 1.5, axes.get_ylim()[1] * 1.5)
     axes.grid(alpha=0.3)
     plain_numbers(axes.yaxis)
-    name_channels(axes.xaxis, names, most=90)
+    name_channels(axes.xaxis, names, limit=90)
     if len(levels) > 1:
         axes.legend(ncols=2)
     return figure
@@ -82,13 +82,12 @@ def shielding(report: ReportData, summary: SpectralSummary) -> Figure:
     mean.set(ylabel="All channels (dB)")
     mean.grid(alpha=0.3)
     decibels = 10 * np.log10(summary.power[0][:, shown] / summary.power[1][:, shown])
-    reach = max(6, np.percentile(np.abs(decibels[np.isfinite(decibels)]), 99.8))
-    image = each.pcolormesh(
-        hz, np.arange(len(decibels)), decibels, cmap="RdBu", vmin=-reach, vmax=reach
-    )
+    vmax = max(6, np.percentile(np.abs(decibels[np.isfinite(decibels)]), 99.8))
+    rows = np.arange(len(decibels))
+    image = each.pcolormesh(hz, rows, decibels, cmap="RdBu", vmin=-vmax, vmax=vmax)
     each.set(xlabel="Frequency (Hz)", facecolor="0.75")
     each.invert_yaxis()
-    name_channels(each.yaxis, report.layout.names, most=32)
+    name_channels(each.yaxis, report.layout.names, limit=32)
     figure.colorbar(image, ax=each, label="Shielding (dB)")
     return figure
 
@@ -114,14 +113,13 @@ def spectrograms(report: ReportData, summary: SpectralSummary) -> Figure:
 def covariances(report: ReportData, summary: SpectralSummary) -> Figure:
     count = len(report.recordings)
     figure, panels = new_figure(1, count, height=6.5 if count == 1 else 4.4)
-    for axes, label, matrix in zip(
-        panels, report.recordings, summary.covariance / 1e6, strict=True
-    ):
-        reach = np.percentile(np.diag(matrix)[summary.measured], 90) or 1
-        image = axes.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
+    in_pt2 = summary.covariance / 1e6
+    for axes, label, matrix in zip(panels, report.recordings, in_pt2, strict=True):
+        vmax = np.percentile(np.diag(matrix)[summary.measured], 90) or 1
+        image = axes.imshow(matrix, cmap="RdBu_r", vmin=-vmax, vmax=vmax, interpolation="nearest")
         axes.set(title=f"{label}, {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz", facecolor="0.75")
-        name_channels(axes.xaxis, report.layout.names, most=24)
-        name_channels(axes.yaxis, report.layout.names, most=24)
+        name_channels(axes.xaxis, report.layout.names, limit=24)
+        name_channels(axes.yaxis, report.layout.names, limit=24)
         plain = FuncFormatter(lambda value, _: f"{value:.3g}")
         figure.colorbar(image, ax=axes, label="pT²", shrink=0.8, format=plain)
     return figure

@@ -1,4 +1,6 @@
-"""Figures over time."""
+"""The report's figures over time."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,11 +12,12 @@ from .data import ReportData
 from .drawing import CLEANED, FOURTH, GREY, RAW, THIRD, colour_of, name_channels, new_figure
 from .spectral_summary import TrialAverage
 
-_TRACE_S, _TRACES, _MOST_LANES = 3.0, 16, 40
+_TRACE_S, _TRACES, _MAX_ROWS = 3.0, 16, 40
+_TOPOMAP: dict[str, Any] = {"sphere": 0.1, "cmap": "RdBu_r", "extrapolate": "local", "show": False}
 
 
 def traces(report: ReportData) -> Figure | None:
-    """A few seconds from the middle of the longest stretch, on channels spread over the array."""
+    """A few seconds from the middle of the longest segment, on channels spread over the array."""
     first, stop = max(report.segments(), key=lambda ends: ends[1] - ends[0])
     samples = min(stop - first, round(_TRACE_S * report.rate))
     first = (first + stop - samples) // 2
@@ -28,8 +31,8 @@ def traces(report: ReportData) -> Figure | None:
     figure, panels = new_figure(1, len(data), height=2 + 0.25 * len(rows), sharey=True)
     for axes, label, shown in zip(panels, report.recordings, data, strict=True):
         step = _round_number(0.7 * np.median(np.ptp(shown, axis=1)))
-        lanes = np.arange(len(rows)) - shown.T / step
-        axes.plot(times, lanes, color=colour_of(label), linewidth=0.4)
+        stacked = np.arange(len(rows)) - shown.T / step
+        axes.plot(times, stacked, color=colour_of(label), linewidth=0.4)
         size = f"{step / 1000:g} pT" if step >= 1000 else f"{step:g} fT"
         axes.set(title=f"{label}: {size} between traces", xlabel="Time (s)")
         axes.set(xlim=(times[0], times[-1]), ylim=(len(rows), -1))
@@ -43,25 +46,25 @@ def _round_number(value: float) -> float:
 
 
 def timeline(report: ReportData) -> Figure | None:
-    """One lane for each kind of event, trigger code and bad channel."""
-    lanes: dict[str, tuple[str, list[tuple[int, int]]]] = {}
+    """One row for each kind of event, trigger code and bad channel."""
+    rows: dict[str, tuple[str, list[tuple[int, int]]]] = {}
     for kind, colour in (("gap", "black"), ("burst", FOURTH), ("marker", THIRD), ("model", GREY)):
         if events := report.of_kind(kind):
             spans = [(event.sample, event.fields.get("samples", 0)) for event in events]
-            lanes[f"{kind}s"] = colour, spans
+            rows[f"{kind}s"] = colour, spans
     for name, onsets in list(report.triggers().items())[:8]:
-        lanes[name] = CLEANED, [(onset, 0) for onset in onsets]
+        rows[name] = CLEANED, [(onset, 0) for onset in onsets]
     for span in report.bad:
         name = f"{span.channel} ({span.event.fields.get('reason')})"
-        lanes.setdefault(name, (RAW, []))[1].append((span.first, span.stop - span.first))
-    if not (lanes := dict(list(lanes.items())[:_MOST_LANES])):
+        rows.setdefault(name, (RAW, []))[1].append((span.first, span.stop - span.first))
+    if not (rows := dict(list(rows.items())[:_MAX_ROWS])):
         return None
-    figure, (axes,) = new_figure(height=1 + 0.25 * len(lanes))
-    for lane, (colour, spans) in enumerate(lanes.values()):
+    figure, (axes,) = new_figure(height=1 + 0.25 * len(rows))
+    for row, (colour, spans) in enumerate(rows.values()):
         bars = [(report.seconds(first), samples / report.rate) for first, samples in spans]
-        axes.broken_barh(bars, (lane - 0.35, 0.7), color=colour, linewidth=0.8)
-    axes.set(xlim=(0, report.duration_s), ylim=(len(lanes) - 0.5, -0.5), xlabel="Time (s)")
-    name_channels(axes.yaxis, list(lanes))
+        axes.broken_barh(bars, (row - 0.35, 0.7), color=colour, linewidth=0.8)
+    axes.set(xlim=(0, report.duration_s), ylim=(len(rows) - 0.5, -0.5), xlabel="Time (s)")
+    name_channels(axes.yaxis, list(rows))
     return figure
 
 
@@ -109,17 +112,8 @@ def evoked_response(report: ReportData, evoked: TrialAverage) -> Figure:
         axes.legend(loc="upper right")
         if mapped:
             axes, field = panels[2 * at + 1], signs * average[rows, peak]
-            reach = np.abs(field).max() or 1
-            image, _ = plot_topomap(
-                field,
-                places,
-                axes=axes,
-                sphere=0.1,
-                vlim=(-reach, reach),
-                show=False,
-                cmap="RdBu_r",
-                extrapolate="local",
-            )
+            vmax = np.abs(field).max() or 1
+            image, _ = plot_topomap(field, places, axes=axes, vlim=(-vmax, vmax), **_TOPOMAP)
             axes.set_title(f"Radial field at {1000 * evoked.times[peak]:.0f} ms", fontsize=10)
             figure.colorbar(image, ax=axes, label="fT", shrink=0.8)
     return figure

@@ -211,9 +211,10 @@ def fail_in_thread(monkeypatch, owner, method, thread, error):
 def test_a_failure_of_the_sync_or_the_heartbeat_ends_the_recording_and_is_named(
     bench, monkeypatch, caplog, owner, method, thread, error, message, more_samples
 ):
-    raised = fail_in_thread(monkeypatch, owner, method, thread, error)
     result = bench.start(streams=("raw",))
     bench.peer.send(0, 10)
+    bench.await_length("run-01_raw", 10)
+    raised = fail_in_thread(monkeypatch, owner, method, thread, error)
     assert raised.wait(60)
     if more_samples:
         raised.clear()

@@ -86,7 +86,7 @@ def test_spectra_covariance_and_averages_are_true_to_scale(tmp_path, parts):
     assert evoked.times[peak] == pytest.approx(0.1, abs=0.005)
 
 
-def test_the_morning_check_names_a_new_line_and_a_noisier_sensor_and_nothing_else(tmp_path):
+def test_the_comparison_names_a_new_line_and_a_noisier_sensor_and_nothing_else(tmp_path):
     empty = SETTINGS.empty_room()
     calibration = fit_calibration(
         ChainSpec(LAYOUT, 500), Simulation(empty.empty_room()).next(15_000).data

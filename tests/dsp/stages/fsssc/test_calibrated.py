@@ -84,7 +84,7 @@ def test_after_a_projection_its_subspace_stays_gone(scene):
     projection = scene.runner.chain.stages[1].projection()
     assert np.abs(projection @ cleaned - cleaned).max() < 1e-6 * np.abs(cleaned).max()
     wanted = projection[:28, :28] @ scene.truth("brain", 3)
-    assert metrics.error(scene.part(cleaned, 3), wanted, scene.truth("noise", 3), 1000) < 1.3
+    assert metrics.error(scene.scored(cleaned, 3), wanted, scene.truth("noise", 3), 1000) < 1.3
 
 
 @pytest.mark.parametrize("stream", ["clean", "fast"])
@@ -146,7 +146,7 @@ def test_a_channel_that_was_dead_in_the_empty_room_is_named_and_spoils_no_other(
     chain = Chain(spec := ChainSpec(scene.layout, 1000.0), "clean", fit_calibration(spec, empty))
     assert scene.layout.names[5] in chain.stages[-1].status().notes[0]
     others = np.arange(28) != 5
-    cleaned = scene.part(run(chain, scene.parts.data, learn=True), 3)[others]
+    cleaned = scene.scored(run(chain, scene.parts.data, learn=True), 3)[others]
     truth = (scene.truth(part, 3)[others] for part in ("brain", "noise"))
     assert metrics.error(cleaned, *truth, 1000) < 1.2
 

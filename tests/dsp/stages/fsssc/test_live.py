@@ -92,7 +92,7 @@ def test_failing_channels_cost_the_others_nothing_and_one_comes_back_quietly(str
     assert not cleaned[3, 11000:11050].any()
     assert cleaned[3, -6000:].all()
     before, after = (
-        scene.part(x, 10, 23).reshape(28, -1, 250).std(axis=2) for x in (healthy, cleaned)
+        scene.scored(x, 10, 23).reshape(28, -1, 250).std(axis=2) for x in (healthy, cleaned)
     )
     assert (after < 1.3 * before).all()
 
