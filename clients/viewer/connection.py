@@ -69,25 +69,26 @@ class DaemonConnection:
 
     def _poll(self) -> None:
         status = self._control.request("status")
-        if self.buffers is None or self.buffers.run_id != status["run"]:
+        if self.status is None or _chain_state(status) != _chain_state(self.status):
             description = self._control.request("describe")
             if description["run"] != status["run"]:
                 return
-            self.buffers = buffers = RunBuffers(description)
-            for stream in buffers.rings:
-                first, stop = (status["streams"][stream][end] for end in ("start", "stop"))
-                # The oldest samples of a full history would be gone before they were fetched.
-                oldest = first and min(first + round(buffers.rate), stop)
-                start = max(oldest, stop - round(_LOOK_BACK_S * buffers.rate))
-                arguments = (buffers, stream, start)
-                threading.Thread(target=self._pump, args=arguments, daemon=True).start()
-        elif self.status and _chain_state(status) != _chain_state(self.status):
-            description = self._control.request("describe")
-            if description["run"] == status["run"]:
+            if self.buffers and self.buffers.run_id == status["run"]:
                 self.buffers.description = description
+            else:
+                self._start_streams(RunBuffers(description), status)
         if self.error is not None:
             log.info("The daemon at %s answers.", self._control.address)
         self.status, self.error = status, None
+
+    def _start_streams(self, buffers: RunBuffers, status: Message) -> None:
+        self.buffers = buffers
+        for stream in buffers.rings:
+            first, stop = (status["streams"][stream][end] for end in ("start", "stop"))
+            # The oldest samples of a full history would be gone before they were fetched.
+            oldest = first and min(first + round(buffers.rate), stop)
+            start = max(oldest, stop - round(_LOOK_BACK_S * buffers.rate))
+            threading.Thread(target=self._pump, args=(buffers, stream, start), daemon=True).start()
 
     def _pump(self, buffers: RunBuffers, stream: str, start: int) -> None:
         """Copy one stream into `buffers` until their daemon is gone."""
@@ -113,6 +114,6 @@ class DaemonConnection:
         return self.buffers is buffers and not self._closed.is_set()
 
 
-def _chain_state(status: Message) -> tuple[object, object]:
-    """The part of a status that changes when the stages at work may have changed."""
-    return status["aside"], (status["calibrating"] or {}).get("sample")
+def _chain_state(status: Message) -> tuple[object, ...]:
+    """The part of a status that changes with the daemon, or with the stages at work."""
+    return status["run"], status["aside"], (status["calibrating"] or {}).get("sample")
