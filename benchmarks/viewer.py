@@ -11,6 +11,7 @@ import statistics
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -61,12 +62,14 @@ def memory_mb(page: Page, server: psutil.Process) -> dict[str, float]:
     session.send("HeapProfiler.collectGarbage")
     heap = session.send("Runtime.getHeapUsage")["usedSize"]
     session.detach()
-    tabs = [
-        p for p in psutil.Process().children(True) if "--type=renderer" in " ".join(p.cmdline())
-    ]
+    tabs = []
+    for child in psutil.Process().children(True):
+        with suppress(psutil.NoSuchProcess):  # A tab that was closed may be on its way out.
+            if "--type=renderer" in " ".join(child.cmdline()):
+                tabs.append(child.memory_info().rss)
     return {
         "script heap": heap / 1e6,
-        "tab": max(tab.memory_info().rss for tab in tabs) / 1e6,
+        "tab": max(tabs) / 1e6,
         "server": server.memory_info().rss / 1e6,
     }
 

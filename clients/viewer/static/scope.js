@@ -57,10 +57,7 @@ export class Scope {
   arrange(names, panes) {
     const { canvas, context } = this;
     const { clientWidth, clientHeight } = canvas;
-    this.density = Math.min(
-      devicePixelRatio,
-      Math.sqrt(MAX_PIXELS / (clientWidth * clientHeight)),
-    );
+    this.density = Math.min(devicePixelRatio, Math.sqrt(MAX_PIXELS / (clientWidth * clientHeight)));
     canvas.width = Math.round(clientWidth * this.density);
     canvas.height = Math.round(clientHeight * this.density);
     const { size, family } = font();
