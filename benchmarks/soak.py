@@ -232,17 +232,17 @@ def crowd(folder: Path, seconds: float) -> Verdict:
         stream: np.memmap(folder / f"run-01_{stream}_meg.bin", ">f4", "r").reshape(-1, channels)
         for stream in ("raw", "clean")
     }
-    stretches = [stretch for report in reports for stretch in report[0]]
+    segments = [stretch for report in reports for stretch in report[0]]
     wrong = sum(
         zlib.crc32(stored[stream][first:stop].astype("<f4")) != checksum
-        for stream, first, stop, checksum in stretches
+        for stream, first, stop, checksum in segments
     )
     flat = all(late - early < FLAT_MB for early, late in memory.values())
     sizes = ", ".join(
         f"{name} {early:.0f} to {late:.0f} MB" for name, (early, late) in memory.items()
     )
     stalls = sum(report[2] for report in reports)
-    figures = f"{len(stretches)} visits, {wrong} unlike the files; {stalls} stalls; {lost} lost"
+    figures = f"{len(segments)} visits, {wrong} unlike the files; {stalls} stalls; {lost} lost"
     return Verdict(not lost and not wrong and flat, f"{seconds:g} s; {figures}; {sizes}")
 
 

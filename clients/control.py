@@ -3,8 +3,9 @@
 import os
 import socket
 import threading
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import zmq
 
@@ -59,7 +60,7 @@ class Refused(OpmdError):
         self.reply = reply
 
 
-class Control:
+class Control(AbstractContextManager["Control"]):
     """A request-reply client of a daemon or a relay. Threads may share it, and then take turns.
 
     It connects at the first request. Close it, or use it in ``with``.
@@ -179,9 +180,6 @@ class Control:
         if self._socket is not None:
             self._socket.close()
             self._socket = None
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

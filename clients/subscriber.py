@@ -4,9 +4,9 @@ import logging
 import math
 import time
 from collections.abc import Collection, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import zmq
@@ -35,7 +35,7 @@ _BACKLOG = 500
 """Messages. A queue this long may have been full, and then its last block is not the newest."""
 
 
-class Subscriber:
+class Subscriber(AbstractContextManager["Subscriber"]):
     """A reader of one stream, which yields each sample once and in order, or a ``gap`` event.
 
     Iterate over it for blocks. ``block.data`` is float32, (n_channels, n_samples), in tesla. An
@@ -274,9 +274,6 @@ class Subscriber:
         """Close the subscription and `control`."""
         self._socket.close()
         self.control.close()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -1,6 +1,8 @@
 """The block: consecutive samples of every channel of a stream."""
 
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 from numpy.typing import NDArray
@@ -62,3 +64,13 @@ class Block:
             Block(head, self.first, self.bad, self.invalid, self.events, self.time, self.acquired),
             Block(tail, sample, self.bad, self.invalid, acquired=self.acquired),
         )
+
+
+def with_events(blocks: Iterable[Block], events: Iterable[Event]) -> Iterator[Block]:
+    """Give each block the events up to its end that no earlier block got."""
+    waiting = deque(sorted(events, key=lambda event: event.sample))
+    for block in blocks:
+        due = []
+        while waiting and waiting[0].sample < block.stop:
+            due.append(waiting.popleft())
+        yield replace(block, events=tuple(due)) if due else block

@@ -1,5 +1,6 @@
 """Errors that a user can act on. Each message names the cause and the remedy."""
 
+import logging
 from collections.abc import Iterable
 
 
@@ -21,6 +22,14 @@ class ConfigError(OpmdError):
     """Wrong usage or configuration: trying again unchanged cannot help."""
 
     exit_status = 2
+
+
+def as_opmd_error(error: Exception) -> OpmdError:
+    """The error itself if it was foreseen. Any other is logged whole, and put into words."""
+    if isinstance(error, OpmdError):
+        return error
+    logging.getLogger(__name__).error("An internal error. Please report it.", exc_info=error)
+    return OpmdError(f"An internal error: {error!r:.200}. Please report it, with the log.")
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

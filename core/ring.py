@@ -63,7 +63,7 @@ class Ring:
                 self._gaps.popleft()
 
     def read(self, first: int, samples: int) -> Block:
-        """Copy the unbroken stretch that starts the range `first` to `first + samples`.
+        """Copy the unbroken segment that starts the range `first` to `first + samples`.
 
         The block ends early at a gap or at the newest sample. If `first` lies in a gap, the block
         starts where the gap ends, and is empty if the range ends sooner.

@@ -33,6 +33,12 @@ def gaps(events: Iterable[Event]) -> list[tuple[int, int]]:
     return merged
 
 
+def segments(events: Iterable[Event], first: int, stop: int) -> list[tuple[int, int]]:
+    """(first, stop) of each unbroken range of samples between the gaps."""
+    edges = [first, *(min(max(at, first), stop) for gap in gaps(events) for at in gap), stop]
+    return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+
+
 def bad_spans(events: Iterable[Event], first: int, stop: int) -> list[BadSpan]:
     """When each channel was masked, within the samples from `first` to `stop`."""
     opened: dict[str, Event] = {}
@@ -46,6 +52,11 @@ def bad_spans(events: Iterable[Event], first: int, stop: int) -> list[BadSpan]:
         elif (since := opened.pop(name, None)) and event.sample > first:
             spans.append(BadSpan(since, name, max(since.sample, first), event.sample))
     return spans + [BadSpan(e, name, max(e.sample, first), stop) for name, e in opened.items()]
+
+
+def masked_within(spans: Iterable[BadSpan], first: int, stop: int) -> set[str]:
+    """The channels that are masked at any of these samples."""
+    return {span.channel for span in spans if span.first < stop and span.stop > first}
 
 
 def bad_channels(events: Iterable[Event], first: int, stop: int) -> set[str]:

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
@@ -25,9 +25,6 @@ from .server.handlers import RequestHandlers
 from .server.sockets import Sockets
 from .server.status import StatusReporter
 from .systemd import Notifier
-
-if TYPE_CHECKING:
-    from .server.prometheus import Metrics
 
 log = logging.getLogger(__name__)
 
@@ -96,19 +93,18 @@ class _Service:
     def __init__(self, runtime: Runtime, sockets: Sockets, stack: ExitStack) -> None:
         self._runtime, self._sockets = runtime, sockets
         self._reporter = StatusReporter(runtime, lambda: sockets.subscribers)
-        self._controller = RequestHandlers(runtime, self._reporter)
+        self._handlers = RequestHandlers(runtime, self._reporter)
         self._notifier = Notifier()
         channels = describe_layout(runtime.spec.layout, runtime.source.rate)
         self._serving = f"Serving {channels} on {runtime.config.address}."
         self._started = time.monotonic()
         self._next_status = 0.0
         self._warned: list[str] = []
-        self._metrics: Metrics | None = None
+        self._status = self._reporter.status()
         if port := runtime.config.metrics.port:
-            from .server import prometheus
+            from .server.prometheus import Metrics
 
-            self._metrics = prometheus.Metrics(runtime, self._reporter.status())
-            stack.callback(self._metrics.serve(runtime.config.metrics, port))
+            stack.callback(Metrics(runtime, lambda: self._status).serve(port))
 
     def run(self, stop: threading.Event) -> None:
         acquisition = self._runtime.acquisition
@@ -148,7 +144,7 @@ class _Service:
         """A short replay is over before a client can start. Wait for one, and return the time."""
         if (left_s := self._started + _LINGER_S - time.monotonic()) > _QUIET_S:
             log.info("The replay is over. `opmd record` can still take it for %.0f s.", left_s)
-        while self._controller.last_read < ended and time.monotonic() < self._started + _LINGER_S:
+        while self._handlers.last_read < ended and time.monotonic() < self._started + _LINGER_S:
             if not pause():
                 break
         return time.monotonic()
@@ -156,7 +152,7 @@ class _Service:
     def _awaited(self, final: float) -> bool:
         """Whether a client may still want something of the run that ended at `final`."""
         now = time.monotonic()
-        asking = now - max(final, self._controller.last_read) < _QUIET_S
+        asking = now - max(final, self._handlers.last_read) < _QUIET_S
         recording = bool(self._reporter.recorders.present())
         calibrating = self._runtime.calibrator.progress()
         present = (
@@ -180,7 +176,7 @@ class _Service:
     def _serve_once(self, wait_s: float) -> None:
         """Answer a request, and do what is due."""
         until_status = max(0.0, self._next_status - time.monotonic())
-        self._sockets.answer(self._controller.handle, min(wait_s, until_status))
+        self._sockets.answer(self._handlers.handle, min(wait_s, until_status))
         if time.monotonic() >= self._next_status:
             self._report()
             self._runtime.publisher.discard_incoming()
@@ -190,17 +186,11 @@ class _Service:
 
     def _report(self) -> None:
         self._next_status = time.monotonic() + _STATUS_S
-        status = self._reporter.status()
+        self._status = status = self._reporter.status()
         self._runtime.publisher.publish_status(status)
-        if self._metrics:
-            self._metrics.status = status
         if (warnings := status["warnings"]) != self._warned:
-            # A consumer has logged its own trouble.
-            logged = {
-                consumer.last_failure[1]
-                for consumer in self._runtime.consumers
-                if consumer.last_failure
-            }
+            # A consumer has logged its own failure.
+            logged = {consumer.recent_failure for consumer in self._runtime.consumers}
             for warning in warnings:
                 if warning not in self._warned and warning not in logged:
                     log.warning("Warning: %s", warning)

@@ -1,7 +1,6 @@
 """The replay driver: a recording, played in real time."""
 
 import time
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
@@ -9,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..core.block import Block
+from ..core.block import Block, with_events
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import FORCED_REASONS, Event
 from ..dsp.plausibility import warn_if_implausible
@@ -52,7 +51,7 @@ class ReplayDriver(Driver):
         except OpmdError as error:
             # Unlike a device, a damaged file does not come back if the service tries again.
             raise ConfigError(str(error)) from error
-        if not recording.stretches():
+        if not recording.segments():
             self.close()
             raise ConfigError(f"{self._path} is one gap from end to end. Choose another file.")
         warn_if_implausible(recording)
@@ -82,13 +81,12 @@ class ReplayDriver(Driver):
 
     def _repeated(self, recording: Recording) -> Iterator[Block]:
         size = max(1, round(self._block_s * recording.rate))
+        replayed = [*filter(_is_replayed, recording.events)]
         for repeat in count() if self._settings.loop else range(1):
             shift = repeat * recording.samples - recording.first
-            pending = deque(filter(_is_replayed, recording.events))
-            for block in recording.blocks(size):
+            for block in with_events(recording.blocks(size), replayed):
                 events = []
-                while pending and pending[0].sample < block.stop:
-                    event = pending.popleft()
+                for event in block.events:
                     fields = {k: x for k, x in event.fields.items() if k not in ("run", "id")}
                     sample = max(event.sample, block.first) + shift
                     events.append(replace(event, sample=sample, fields=fields))

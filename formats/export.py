@@ -6,7 +6,7 @@ from pathlib import Path
 from .mne.write import Projectors, save_fif
 from .recording import Recording
 from .store.output import staged
-from .writers import check_output_name, open_writer
+from .writers import check_output_name, open_writer_like
 
 
 def export_file(
@@ -22,16 +22,7 @@ def export_file(
         with staged(path, overwrite) as draft:
             save_fif(draft, recording, projectors, progress)
         return
-    with open_writer(
-        path,
-        recording.layout,
-        recording.rate,
-        first=recording.first,
-        start_ns=recording.start_ns,
-        line_hz=recording.line_hz,
-        details=recording.details,
-        overwrite=overwrite,
-    ) as writer:
+    with open_writer_like(recording, path, overwrite) as writer:
         for block in recording.blocks():
             writer.write(block)
             progress((block.stop - recording.first) / recording.samples)

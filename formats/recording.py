@@ -1,10 +1,10 @@
 """A recording of any format, read in SI units by sample index."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from pydantic import Field, PositiveFloat, field_validator
@@ -14,7 +14,7 @@ from ..core.errors import OpmdError
 from ..core.events import Event
 from ..core.layout import Layout
 from ..core.settings import Settings
-from ..core.spans import gaps
+from ..core.spans import segments
 
 if TYPE_CHECKING:
     from mne import Info
@@ -67,7 +67,7 @@ class ReadOptions(Settings):
 
 
 @dataclass(eq=False)
-class Recording:
+class Recording(AbstractContextManager["Recording"]):
     """An open recording, as `open_recording` returns it. Close it, or use it in `with`.
 
     Sample indices are those of the stream that was recorded, so they need not start at 0.
@@ -108,9 +108,6 @@ class Recording:
     """Of a file that MNE opened. Give it to `open_writer` to keep what a layout does not hold."""
     warnings: list[str] = field(default_factory=list)
     resources: ExitStack = field(default_factory=ExitStack)
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -177,11 +174,9 @@ class Recording:
                 self.stored(first - self.first, samples), self.scale[:, None], order="C"
             )
 
-    def stretches(self) -> list[tuple[int, int]]:
-        """(first, stop) of each stretch of samples between gaps."""
-        edges = [self.first, *(at for gap in gaps(self.events) for at in gap), self.stop]
-        edges = [min(max(at, self.first), self.stop) for at in edges]
-        return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+    def segments(self) -> list[tuple[int, int]]:
+        """(first, stop) of each unbroken range of samples."""
+        return segments(self.events, self.first, self.stop)
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
         """Read the whole recording in order, in bounded memory. The index skips over gaps.
@@ -199,7 +194,7 @@ class Recording:
         max_samples = max(1, CHUNK_VALUES // len(self.layout))
         size = size or max_samples
         chunk = size * max(1, max_samples // size)
-        for start, stop in self.stretches():
+        for start, stop in self.segments():
             for first in range(start, stop, chunk):
                 data = self.read(first, min(chunk, stop - first))
                 for at in range(0, data.shape[1], size):
@@ -214,9 +209,9 @@ class Recording:
         return self.read(self.first, min(self.samples, 2000))
 
     def excerpt(self, seconds: float) -> Array:
-        """Up to `seconds` from the middle of the longest unbroken stretch."""
+        """Up to `seconds` from the middle of the longest unbroken segment."""
         nothing = (self.first, self.first)
-        start, stop = max(self.stretches(), key=lambda ends: ends[1] - ends[0], default=nothing)
+        start, stop = max(self.segments(), key=lambda ends: ends[1] - ends[0], default=nothing)
         samples = min(
             stop - start, round(seconds * self.rate), 8 * CHUNK_VALUES // len(self.layout)
         )

@@ -1,7 +1,7 @@
 """Block-by-block writers of FIF and FIL recordings. A failure leaves nothing behind."""
 
 from collections.abc import Callable, Generator, Iterable, Mapping
-from contextlib import closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Any
@@ -119,3 +119,20 @@ def open_writer(
         # Those of the recording that was replaced would be taken for this one's.
         for ending in unwritten:
             FilFiles(path).sidecar(ending).unlink(missing_ok=True)
+
+
+def open_writer_like(
+    recording: Recording, path: Path, overwrite: bool
+) -> AbstractContextManager[Writer]:
+    """Open a writer for a file that is described as this recording is."""
+    return open_writer(
+        path,
+        recording.layout,
+        recording.rate,
+        first=recording.first,
+        start_ns=recording.start_ns,
+        line_hz=recording.line_hz,
+        details=recording.details,
+        overwrite=overwrite,
+        info=recording.info,
+    )

@@ -56,7 +56,7 @@ def calibrate_file(
 
 def _stop_after(recording: Recording, samples: int) -> int:
     """The index that follows so many samples, not counting gaps."""
-    for first, stop in recording.stretches():
+    for first, stop in recording.segments():
         if samples <= stop - first:
             return first + samples
         samples -= stop - first

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,13 +17,13 @@ from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from ..formats.store.output import refuse_existing
 from ..formats.store.run_paths import RunPaths
-from ..formats.writers import check_output_name, open_writer
+from ..formats.writers import check_output_name, open_writer_like
 from ..pipeline.chain_status import ChainStatus
-from ..pipeline.config.schema import Config
+from ..pipeline.config.schema import Config, load_config
 from ..pipeline.describe import describe_chains, describe_events
 from ..pipeline.runner import RecordedChanges, Runner
-from .provenance import chain_folder, fixed_projections, listed_bad, store, stored_config
-from .reading import with_events
+from .provenance import chain_folder, fixed_projections, listed_bad, store
+from .reading import source_blocks
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,10 @@ def clean_file(
     overwrite: bool = False,
     progress: Callable[[float], None] = lambda _: None,
 ) -> CleanedFile:
-    """With `follow`, calibrations and models take effect where they did in that run."""
+    """Clean a recording into `output`, and keep the chain in a folder beside it.
+
+    With `follow`, calibrations and models take effect where they did in that run.
+    """
     check_output_name(output)
     if output.exists() and path.exists() and output.samefile(path):
         raise ConfigError(f"{output} is the recording itself. Keep it, and choose another name.")
@@ -78,34 +81,29 @@ def clean_file(
             recording.opening(),
             follow and _recorded_changes(follow, recording, config),
         )
-        _log_plan(recording, runner.chain, stream)
         chain = runner.chain
+        _log_plan(recording, chain, stream)
         details = {"Stream": stream, "Chain": chain.describe(), "CleanedFrom": path.name}
+        details = {**recording.details, **details, "Delay": chain.delay / recording.rate}
+        line_hz = config.line_hz or recording.line_hz
+        cleaned = replace(recording, layout=chain.layout, line_hz=line_hz, details=details)
         with (
             chain_folder(output, config, calibration) as beside,
-            open_writer(
-                output,
-                chain.layout,
-                recording.rate,
-                first=recording.first,
-                start_ns=recording.start_ns,
-                line_hz=config.line_hz or recording.line_hz,
-                details={**recording.details, **details, "Delay": chain.delay / recording.rate},
-                overwrite=overwrite,
-                info=recording.info,
-            ) as writer,
+            open_writer_like(cleaned, output, overwrite) as writer,
         ):
-            blocks = with_events(recording.blocks(), recording.events)
-            for block in runner.run(blocks, on_change=partial(store, beside)):
+            for block in runner.run(source_blocks(recording), on_change=partial(store, beside)):
                 writer.write(block)
                 progress((block.stop - recording.first) / recording.samples)
             writer.pad(recording.stop)
             writer.add_events(_merged(recording, runner.events, config))
-            writer.add_projectors(
-                fixed_projections(chain, listed_bad(recording, chain, runner.events))
+            bad = listed_bad(recording, chain, runner.events)
+            writer.add_projectors(fixed_projections(chain, bad))
+        if not follow and (sample := _departure(recording, runner.events, config)) is not None:
+            log.warning(
+                "Warning: from %.1f s on this differs from the live streams, whose models or "
+                "calibrations took effect at other samples. Pass --follow to use theirs.",
+                (sample - recording.first) / recording.rate,
             )
-        if not follow:
-            _compare_with_run(recording, runner, config)
         if (pose := runner.inspection.pose) and (warning := pose.warning()):
             log.warning("Warning: %s", warning)
         return CleanedFile(
@@ -115,7 +113,7 @@ def clean_file(
 
 def _recorded_changes(run: RunPaths, recording: Recording, config: Config) -> RecordedChanges:
     # The stored models repeat a run exactly, but only a chain with the same settings can use them.
-    has_models = _same_chain(config, stored_config(run))
+    has_models = _same_chain(config, load_config(run=run))
     events, stored = [e for e in recording.events if e.kind == "model"], run.changes()
     if missing := {event.sample for event in events} - {change.sample for change in stored}:
         log.warning(
@@ -131,6 +129,8 @@ def _recorded_changes(run: RunPaths, recording: Recording, config: Config) -> Re
 
 
 def _log_plan(recording: Recording, chain: Chain, stream: Stream) -> None:
+    if not chain.calibration and (run := RunPaths.of(recording.path)) and run.calibration.exists():
+        log.info("The run's own calibration is not used. Pass --follow, or --calibration.")
     if recording.is_cleaned:
         log.warning("Warning: %s has been cleaned already. Start from raw.", recording.path)
     status = ChainStatus.of(chain, components=False)
@@ -140,29 +140,14 @@ def _log_plan(recording: Recording, chain: Chain, stream: Stream) -> None:
         log.warning("Warning: %s", status.warning)
 
 
-def _compare_with_run(recording: Recording, runner: Runner, config: Config) -> None:
-    """Say where the output departs from the live streams, if the recording is of a run."""
-    if not (run := RunPaths.of(recording.path)):
-        return
-    if runner.chain.calibration is None and run.calibration.exists():
-        log.info("The run's own calibration is not used. Pass --follow, or --calibration.")
-    if (sample := _departure(run, recording, runner.events, config)) is not None:
-        log.warning(
-            "Warning: from %.1f s on this differs from the live streams, whose models or "
-            "calibrations took effect at other samples. Pass --follow to use theirs.",
-            (sample - recording.first) / recording.rate,
-        )
-
-
-def _departure(
-    run: RunPaths, recording: Recording, found: list[Event], config: Config
-) -> int | None:
+def _departure(recording: Recording, found: list[Event], config: Config) -> int | None:
     """The first sample at which this chain and the same one in a recorded run changed unalike.
 
     A late model need not be among the run's events: it may have come after the recording's end.
     """
+    run = RunPaths.of(recording.path)
     try:
-        if not _same_chain(config, stored_config(run)):
+        if not run or not _same_chain(config, load_config(run=run)):
             return None
     except OpmdError:
         return None

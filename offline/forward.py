@@ -10,15 +10,15 @@ import numpy as np
 
 from ..core.block import Array, Bad
 from ..core.errors import ConfigError, OpmdError, listing
-from ..core.spans import bad_spans
+from ..core.spans import bad_spans, masked_within
 from ..dsp.chain.chain import Chain
 from ..dsp.geometry.head import find_sphere, lead_field
 from ..dsp.stages.registry import STAGES
 from ..formats.readers import open_recording
 from ..formats.recording import Recording
 from ..formats.store.run_paths import RunPaths
-from ..pipeline.config.schema import chain_spec_for
-from .provenance import fixed_projections, listed_bad, run_of, stored_config
+from ..pipeline.config.schema import chain_spec_for, load_config
+from .provenance import fixed_projections, listed_bad, run_of
 
 if TYPE_CHECKING:
     from mne import Forward
@@ -140,7 +140,7 @@ def _cleaning_run(recording: Recording) -> RunPaths | None:
 
 
 def _chain(recording: Recording, run: RunPaths) -> Chain:
-    config = stored_config(run)
+    config = load_config(run=run)
     spec = chain_spec_for(config, recording.layout, recording.rate)
     if spec.stages is not None:
         # The recording has the channels that such a stage adds.
@@ -149,7 +149,7 @@ def _chain(recording: Recording, run: RunPaths) -> Chain:
 
 
 def _instants(recording: Recording, start_s: float, stop_s: float | None) -> Array:
-    """Samples spread evenly over the stretch."""
+    """Samples spread evenly over the time range."""
     length_s = recording.samples / recording.rate
     stop_s = length_s if stop_s is None else stop_s
     if not 0 <= start_s <= stop_s <= length_s:
@@ -166,8 +166,7 @@ def _replayed(chain: Chain, recording: Recording, run: RunPaths, instants: Array
     for sample in instants:
         while changes and changes[0].sample <= sample:
             chain.apply(changes.pop(0))
-        masked = (span.channel for span in spans if span.first <= sample < span.stop)
-        yield tuple(sorted(map(chain.layout.index, masked)))
+        yield tuple(sorted(map(chain.layout.index, masked_within(spans, sample, sample + 1))))
 
 
 def _sphere_gain(forward: "Forward", chain: Chain, rows: Array) -> Array:

@@ -19,7 +19,7 @@ from ..formats.recording import Recording
 from ..formats.store.calibration import calibration_to_bytes
 from ..formats.store.models import model_to_bytes
 from ..formats.store.run_paths import RunPaths
-from ..pipeline.config.schema import Config, load_config
+from ..pipeline.config.schema import Config
 
 
 def _beside(cleaned: Path) -> RunPaths:
@@ -31,11 +31,6 @@ def run_of(path: Path) -> RunPaths | None:
     return next(
         (run for run in (_beside(path), RunPaths.of(path)) if run and run.config.exists()), None
     )
-
-
-def stored_config(run: RunPaths) -> Config:
-    """The run's configuration, with the calibration that was in force at its start."""
-    return load_config(run=run)
 
 
 @contextmanager

@@ -1,27 +1,19 @@
 """A recording as a stream: the blocks that a driver would deliver, and the daemon publish."""
 
-from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
-from ..core.block import Block
-from ..core.events import Event
+from ..core.block import Block, with_events
 from ..formats.recording import Recording
 from ..pipeline.config.schema import Config
 from ..pipeline.inspection import RawInspection
 
 
-def with_events(blocks: Iterable[Block], events: Iterable[Event]) -> Iterator[Block]:
-    """Give each block the `channel` events up to its end, as a driver would have."""
-    marks = (event for event in events if event.kind == "channel")
-    waiting = deque(sorted(marks, key=lambda event: event.sample))
-    for block in blocks:
-        due = []
-        while waiting and waiting[0].sample < block.stop:
-            due.append(waiting.popleft())
-        yield replace(block, events=tuple(due)) if due else block
+def source_blocks(recording: Recording, size: int | None = None) -> Iterator[Block]:
+    """The recording's blocks with its `channel` events, as a driver would deliver them."""
+    marks = (event for event in recording.events if event.kind == "channel")
+    return with_events(recording.blocks(size), marks)
 
 
 class InspectedRecording:
@@ -38,7 +30,7 @@ class InspectedRecording:
         """Yield blocks of at most `size` samples, up to the index `stop`. Call it once."""
         recording, inspection = self._recording, self._inspection
         stop = recording.stop if stop is None else stop
-        for block in with_events(recording.blocks(size), recording.events):
+        for block in source_blocks(recording, size):
             if block.first >= stop:
                 return
             with np.errstate(over="ignore"):

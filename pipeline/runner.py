@@ -1,7 +1,6 @@
 """The daemon's processing in one thread, for data that is already there."""
 
 import math
-from bisect import insort
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -12,7 +11,7 @@ from ..core.block import Array, Block
 from ..core.changes import Calibration, Mask, Model, Recalibration
 from ..core.events import Event
 from ..core.layout import Layout
-from ..core.spans import gaps
+from ..core.spans import segments
 from ..dsp.chain.chain import Chain
 from ..dsp.chain.learning import ChainLearner
 from ..dsp.framework.stage import Stream
@@ -59,11 +58,12 @@ class Runner:
         self._stream, self._late = stream, recorded.late
         learns = self.chain.adaptive and not recorded.has_models
         learner = ChainLearner(spec, stream, calibration) if learns else None
-        self._learner = learner if learner and learner.active else None
+        self._learner = learner if learner and learner.active() else None
         self._max_block = max(1, round(_MAX_BLOCK_S * rate))
-        self._pending: list[Model | Recalibration] = []
         for change in recorded.changes:
-            self._schedule(change)
+            self.chain.schedule(change)
+            if self._learner and isinstance(change, Recalibration):
+                self._learner.schedule(change)
 
     def run(self, blocks: Iterable[Block], on_change: OnChange = lambda _: None) -> Iterator[Block]:
         """Yield the cleaned stream to its last sample. A skipped index is a gap.
@@ -84,23 +84,16 @@ class Runner:
         self.events += events + self.inspection.triggers.process(raw)
         for mask in masks:
             self.chain.schedule(mask)
-            if self._learner:
-                self._learner.schedule(mask)
-        for model in self._learner.process(raw) if self._learner else ():
+        for model in self._learner.process(raw, masks) if self._learner else ():
             sample = self._late.get((model.stage, model.due), model.sample)
-            self._schedule(replace(model, sample=sample))
+            self.chain.schedule(replace(model, sample=sample))
+        changes = self.chain.changes_within(raw)
         cleaned = self.chain.process(raw)
-        while raw.samples and self._pending and self._pending[0].sample < raw.stop:
-            change = self._pending.pop(0)
-            self.events.append(model_event(change, ChainStatus.of(self.chain)))
-            on_change(change)
+        for change in changes:
+            if not isinstance(change, Mask):
+                self.events.append(model_event(change, ChainStatus.of(self.chain)))
+                on_change(change)
         return self._collect_events(cleaned)
-
-    def _schedule(self, change: Model | Recalibration) -> None:
-        self.chain.schedule(change)
-        if self._learner and isinstance(change, Recalibration):
-            self._learner.schedule(change)
-        insort(self._pending, change, key=lambda pending: pending.sample)
 
     def _collect_events(self, cleaned: list[Block]) -> list[Block]:
         self.events += [of_stream(e, self._stream) for block in cleaned for e in block.events]
@@ -114,16 +107,10 @@ def apply_fixed(chain: Chain, raw: Block, masks: Iterable[Mask], rows: Array) ->
     """
     for mask in masks:
         chain.schedule(mask)
-    lost = np.array(gaps(raw.events), dtype=int).ravel().clip(raw.first, raw.stop)
     size, output = math.ceil(_MAX_BLOCK_S * chain.spec.rate), np.zeros((len(rows), raw.samples))
-
-    def cleaned() -> Iterator[Block]:
-        for start, end in np.r_[raw.first, lost, raw.stop].reshape(-1, 2).tolist():
-            for first, stop in pairwise([*range(start, end, size), end]):
-                data = raw.data[:, first - raw.first : stop - raw.first]
-                yield from chain.process(Block(data, first))
-        yield from chain.flush()
-
-    for block in cleaned():
-        output[:, block.first - raw.first : block.stop - raw.first] = block.data[rows]
+    for start, end in segments(raw.events, raw.first, raw.stop):
+        for first, stop in pairwise([*range(start, end, size), end]):
+            done = chain.process(Block(raw.data[:, first - raw.first : stop - raw.first], first))
+            for block in done + (chain.flush() if stop == end else []):
+                output[:, block.first - raw.first : block.stop - raw.first] = block.data[rows]
     return output

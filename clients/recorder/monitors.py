@@ -80,7 +80,7 @@ class DiskMonitor:
             log.warning("The disk has space for only %.1f minutes of recording.", free_s / 60)
 
 
-class Heartbeat:
+class HeartbeatSender:
     """The recorder's report to the daemon, whose reply may carry an operator's request to stop."""
 
     def __init__(

@@ -17,7 +17,7 @@ from ..control import Control
 from ..history_client import RunEnded
 from ..subscriber import Subscriber
 from .archiver import ModelArchiver
-from .monitors import DiskMonitor, Heartbeat, Periodic
+from .monitors import DiskMonitor, HeartbeatSender, Periodic
 from .plan import RecordingPlan, Start
 from .run_writer import Recorded, RunWriter
 
@@ -163,7 +163,7 @@ class RecordingSession:
         start_ns = block.time - round((block.first - self._first) / subscriber.rate * 1e9)
         labels = {**plan.labels, "Continues": self._start.continues}
         files = RunWriter(plan.folder, description, plan.streams, self._first, start_ns, labels)
-        heartbeat = Heartbeat(plan, files, self._control, self._stop)
+        heartbeat = HeartbeatSender(plan, files, self._control, self._stop)
         self._resources.push(lambda raised, *_: heartbeat.close(done=raised is None))
         tasks = {"disk sync": DiskMonitor(plan, files).sync, "heartbeat": heartbeat.send}
         self._threads = [self._resources.enter_context(Periodic(*task)) for task in tasks.items()]

@@ -1,20 +1,17 @@
 """The thread that takes blocks from the driver. It waits for nothing else."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
 
 from ...core.block import Block
-from ...core.errors import OpmdError
+from ...core.errors import OpmdError, as_opmd_error
 from ...core.events import Event
 from ...drivers.base import Driver
 from ...pipeline.inspection import RawInspection
 from .publisher import Publisher
 from .schedule import ChangeSchedule
-
-log = logging.getLogger(__name__)
 
 _MAX_LIMIT_CHANGES = 10_000
 
@@ -60,11 +57,8 @@ class Acquisition:
             while not self._stopping and (block := self._driver.read()) is not None:
                 self._process(block)
                 self.last_active = time.monotonic()
-        except OpmdError as error:
-            self.error = error
         except Exception as error:
-            log.exception("Acquisition failed.")
-            self.error = OpmdError(f"An internal error: {error!r}. Please report it, with the log.")
+            self.error = as_opmd_error(error)
 
     def _process(self, block: Block) -> None:
         """One block, from the driver to the socket. What can wait comes after the send."""

@@ -7,7 +7,7 @@ import time
 from typing import Any
 
 from ...core.changes import Recalibration
-from ...core.errors import OpmdError
+from ...core.errors import OpmdError, as_opmd_error
 from ...dsp.chain.spec import ChainSpec
 from ...pipeline.empty_room import COLLECTED_BLOCK_S, EmptyRoomCollector
 from .consumer import Consumer
@@ -91,11 +91,9 @@ class Calibrator:
         except Exception as error:
             self._release()
             if not self._closed.is_set():
-                if not isinstance(error, OpmdError):
-                    log.exception("An internal error. Please report it.")
-                    error = OpmdError(f"An internal error: {error!r}. Please report it.")
-                self._update(state="failed", error=str(error))
-                log.error("The calibration failed, and the old one stays. %s", error)
+                reason = str(as_opmd_error(error))
+                self._update(state="failed", error=reason)
+                log.error("The calibration failed, and the old one stays. %s", reason)
         else:
             self._update(state="done", sample=sample)
             log.info(

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import queue
 import threading
 import time
@@ -9,7 +10,7 @@ from abc import ABC, abstractmethod
 
 from ...core.block import Block
 from ...core.changes import Change
-from ...core.errors import OpmdError
+from ...core.errors import as_opmd_error
 from ...core.ring import Overrun, Ring
 from .schedule import ChangeSchedule
 
@@ -19,7 +20,8 @@ CHUNK_S = 0.25
 _IDLE_S = 0.5
 # A failure this soon after the last one would probably come back at the same sample.
 _RELAPSE_S = 60.0
-_LONGEST_PAUSE_S = 30.0
+_MAX_PAUSE_S = 30.0
+_FAILURE_SHOWN_S = 120.0
 
 
 class Consumer(ABC):
@@ -39,8 +41,7 @@ class Consumer(ABC):
         self.hop = hop
         self.last_active = time.monotonic()
         """When the consumer last finished a block, or found nothing to do."""
-        self.last_failure: tuple[float, str] | None = None
-        """When it last failed or was overrun, and what happened."""
+        self._failed_at, self._failure = -math.inf, ""
         self.thread = threading.Thread(target=self._run, name=name, daemon=True)
         self._raw, self._rate, self._schedule, self._offset = raw, rate, schedule, offset
         self._max_block = hop * max(1, round(CHUNK_S * rate / hop))
@@ -58,6 +59,11 @@ class Consumer(ABC):
     @property
     def behind_s(self) -> float:
         return max(0, self._raw.stop - self.position) / self._rate
+
+    @property
+    def recent_failure(self) -> str | None:
+        """What happened, if the consumer has lately failed or been overrun."""
+        return self._failure if time.monotonic() - self._failed_at < _FAILURE_SHOWN_S else None
 
     def allow(self, limit: int) -> None:
         """Let the consumer go up to this sample. It is woken only if that completes a hop."""
@@ -152,8 +158,8 @@ class Consumer(ABC):
     def _overrun(self, stop: int) -> None:
         seconds = (stop - self.position) / self._rate
         self._report_failure(
-            f"The {self.name} consumer fell behind the history and skipped {seconds:.1f} s; raw is "
-            "whole. Use fewer stages or a faster machine."
+            f"fell behind the history and skipped {seconds:.1f} s; raw is whole. "
+            "Use fewer stages or a faster machine."
         )
         self._flush()
         self._skip(stop, "overrun")
@@ -163,13 +169,9 @@ class Consumer(ABC):
         self.position = stop
 
     def _note_failure(self, error: Exception) -> None:
-        relapse = self.last_failure and time.monotonic() - self.last_failure[0] < _RELAPSE_S
-        self._pause_s = min(2 * self._pause_s or 1.0, _LONGEST_PAUSE_S) if relapse else 0.0
-        if not isinstance(error, OpmdError):
-            log.error("An internal error. Please report it.", exc_info=error)
-        self._report_failure(
-            f"The {self.name} consumer failed and is restarted; raw is whole. {error}"
-        )
+        relapse = time.monotonic() - self._failed_at < _RELAPSE_S
+        self._pause_s = min(2 * self._pause_s or 1.0, _MAX_PAUSE_S) if relapse else 0.0
+        self._report_failure(f"failed and is restarted; raw is whole. {as_opmd_error(error)}")
 
     def _recover(self) -> None:
         self._finishing.wait(self._pause_s)
@@ -178,6 +180,6 @@ class Consumer(ABC):
             self._skip(self._limit, "failure")
         self._schedule.join(self.name, self.position)
 
-    def _report_failure(self, message: str) -> None:
-        self.last_failure = (time.monotonic(), message)
-        log.error("%s", message)
+    def _report_failure(self, what: str) -> None:
+        self._failure, self._failed_at = f"The {self.name} consumer {what}", time.monotonic()
+        log.error("%s", self._failure)

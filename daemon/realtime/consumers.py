@@ -10,9 +10,10 @@ from ...core.block import Block
 from ...core.changes import Model, Recalibration
 from ...core.events import Event
 from ...core.ring import Ring
+from ...dsp.chain.learning import ChainLearner
 from ...pipeline.chain_status import ChainStatus, model_event, of_stream
 from .consumer import CHUNK_S, Consumer
-from .jobs import Cleaned, CleaningJob, LearningJob
+from .jobs import Cleaned, CleaningJob
 from .publisher import Publisher
 from .schedule import ChangeSchedule, unprepared
 from .worker import Worker
@@ -107,8 +108,9 @@ class FastConsumer(StreamConsumer):
     def _claim(self, raw: Block) -> bool:
         """Schedule the changes up to the block's end. True if none falls within it."""
         self._schedule.claim(raw.stop)
-        self._job.schedule(self._changes())
-        return not self._job.changes_within(raw)
+        for change in self._changes():
+            self._job.chain.schedule(change)
+        return not self._job.chain.changes_within(raw)
 
     def _clean(self, raw: Block) -> None:
         began, self._acquired = time.perf_counter(), raw.acquired
@@ -190,7 +192,7 @@ class LearnerConsumer(Consumer):
     """The consumer that feeds the learners, in a child process, and schedules their models."""
 
     def __init__(
-        self, raw: Ring, rate: float, schedule: ChangeSchedule, worker: Worker[LearningJob]
+        self, raw: Ring, rate: float, schedule: ChangeSchedule, worker: Worker[ChainLearner]
     ) -> None:
         super().__init__("learner", raw, rate, schedule, max(1, round(CHUNK_S * rate)))
         self.models = self.late = 0
@@ -198,7 +200,7 @@ class LearnerConsumer(Consumer):
 
     def _process(self, raw: Block) -> None:
         changes = [change for change in self._changes() if not isinstance(change, Model)]
-        for model in self._worker.call(LearningJob.process, raw, changes):
+        for model in self._worker.call(ChainLearner.process, raw, changes):
             late = self._schedule.add(model).sample > model.due
             self.models, self.late = self.models + 1, self.late + late
             if late and self.late == 1:
@@ -211,7 +213,7 @@ class LearnerConsumer(Consumer):
 
     def _restart(self) -> int:
         self._worker.restart()
-        self._worker.call(LearningJob.active)
+        self._worker.call(ChainLearner.active)
         return self.position
 
     def _account_for_gap(self, stop: int, reason: str) -> None:

@@ -16,6 +16,7 @@ from ...core import wire
 from ...core.changes import Calibration, Recalibration
 from ...core.errors import ConfigError
 from ...drivers.base import Driver, SourceInfo
+from ...dsp.chain.learning import ChainLearner
 from ...pipeline.config.schema import Config, chain_spec_for
 from ...pipeline.empty_room import EmptyRoomCollector
 from ...pipeline.inspection import RawInspection
@@ -25,7 +26,7 @@ from .clock import Clock
 from .consumer import Consumer
 from .consumers import CleanConsumer, FastConsumer, LearnerConsumer, StreamConsumer
 from .history import StreamHistory
-from .jobs import CleaningJob, LearningJob
+from .jobs import CleaningJob
 from .publisher import Publisher
 from .schedule import ChangeSchedule
 from .worker import Worker
@@ -38,7 +39,7 @@ class Workers(NamedTuple):
     """The child processes, started before the driver opens."""
 
     cleaner: Worker[CleaningJob]
-    learner: Worker[LearningJob] | None
+    learner: Worker[ChainLearner] | None
     calibrator: Worker[EmptyRoomCollector] | None = None
 
 
@@ -67,7 +68,8 @@ class Runtime:
         timed = config.metrics.port is not None
         cleaner.build(CleaningJob, spec, "clean", calibration, timed)
         if learner:
-            learner.build(LearningJob, spec, calibration)
+            # Its models come prepared for `fast`, so that that chain never pauses for them.
+            learner.build(ChainLearner, spec, "fast", calibration)
         new_job = partial(CleaningJob, spec, "fast", calibration, timed)
         job = new_job()
         status = cleaner.call(CleaningJob.status)
@@ -88,7 +90,7 @@ class Runtime:
         self.raw = raw = publisher.streams["raw"].ring
         self.clean = CleanConsumer(raw, schedule, publisher, cleaner, status)
         self.learner: LearnerConsumer | None = None
-        if learner and learner.call(LearningJob.active):
+        if learner and learner.call(ChainLearner.active):
             self.learner = LearnerConsumer(raw, source.rate, schedule, learner)
         elif learner:
             learner.close()

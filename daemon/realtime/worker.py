@@ -6,14 +6,12 @@ import multiprocessing
 import signal
 import sys
 import threading
-import traceback
 from collections.abc import Callable, Generator
-from functools import partial
 from importlib import import_module
 from multiprocessing.connection import Connection
-from typing import Any, Concatenate, Generic, Literal, NamedTuple, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, Literal, ParamSpec, TypeVar
 
-from ...core.errors import OpmdError
+from ...core.errors import OpmdError, as_opmd_error
 from ...core.signals import stop_on_signals
 
 Priority = Literal["lower", "lowest"]
@@ -22,15 +20,8 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-class WorkerFailed(OpmdError):
-    """The error for a child process that died, or met an exception that nobody foresaw."""
-
-
-class _Request(NamedTuple):
-    """A message to the child: a call that builds the job, or else one that takes it."""
-
-    builds: bool
-    action: Callable[..., Any]
+_Request = tuple[bool, Callable[..., Any], tuple[Any, ...], dict[str, Any]]
+"""Whether the call builds the job (or else takes it), the function, and its arguments."""
 
 
 class Worker(Generic[Job]):
@@ -52,14 +43,14 @@ class Worker(Generic[Job]):
 
     def build(self, factory: Callable[P, Job], *args: P.args, **kwargs: P.kwargs) -> None:
         """Have the child make its job, without waiting. The next `call` raises any error."""
-        self._making = _Request(True, partial(factory, *args, **kwargs))
+        self._making = (True, factory, args, kwargs)
         self._send(self._making)
 
     def call(
         self, method: Callable[Concatenate[Job, P], R], *args: P.args, **kwargs: P.kwargs
     ) -> R:
         """Run a method of the job, such as `CleaningJob.flush`, and wait for its result."""
-        self._send(_Request(False, partial(_on_job, method, args, kwargs)))
+        self._send((False, method, args, kwargs))
         try:
             result = self._pipe.recv()
         except (EOFError, OSError) as error:
@@ -69,10 +60,10 @@ class Worker(Generic[Job]):
         return result
 
     def restart(self) -> None:
-        """Replace the child, and build its object again."""
+        """Replace the child, and build its job again."""
         self._kill()
         if self._closed:
-            raise WorkerFailed("The daemon is stopping.")
+            raise OpmdError("The daemon is stopping.")
         self._start()
         self._send(self._making)
 
@@ -100,9 +91,9 @@ class Worker(Generic[Job]):
         except OSError as error:
             raise self._died() from error
 
-    def _died(self) -> WorkerFailed:
+    def _died(self) -> OpmdError:
         self._process.join(1)
-        return WorkerFailed(
+        return OpmdError(
             f"The {self.name} process ended with status {self._process.exitcode}. "
             "Check that the machine has memory to spare."
         )
@@ -129,27 +120,22 @@ def _serve(pipe: Connection, priority: Priority) -> None:
         for module in (f"{__package__}.jobs", "scipy.signal"):
             import_module(module)
         while True:
-            builds, action = pipe.recv()
+            builds, function, args, kwargs = pipe.recv()
             if builds:
-                first, job = job is None, _attempt(action)
+                first, job = job is None, _attempt(function, *args, **kwargs)
                 if first:
                     _lower_priority(priority)
+            elif isinstance(job, OpmdError):
+                pipe.send(job)
             else:
-                pipe.send(job if isinstance(job, OpmdError) else _attempt(partial(action, job)))
+                pipe.send(_attempt(function, job, *args, **kwargs))
 
 
-def _on_job(method: Callable[..., R], args: Any, kwargs: Any, job: Any) -> R:
-    return method(job, *args, **kwargs)
-
-
-def _attempt(action: Callable[[], Any]) -> Any:
+def _attempt(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
     try:
-        return action()
-    except OpmdError as error:
-        return error
+        return function(*args, **kwargs)
     except Exception as error:
-        traceback.print_exc()
-        return WorkerFailed(f"An internal error: {error!r}. Please report it, with the log.")
+        return as_opmd_error(error)
 
 
 def _lower_priority(priority: Priority) -> None:

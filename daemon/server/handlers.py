@@ -1,6 +1,5 @@
 """The handlers of the control requests."""
 
-import logging
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +8,7 @@ from pydantic import BaseModel
 
 from ...core import wire
 from ...core.changes import Model
-from ...core.errors import OpmdError, suggest
+from ...core.errors import OpmdError, as_opmd_error, suggest
 from ...core.events import Event
 from ...core.keys import READ_OPS, Role, require_role
 from ...core.ring import Overrun
@@ -20,8 +19,6 @@ from ...pipeline.pose import PoseMessages, PoseRequest
 from ..realtime.runtime import Runtime
 from . import requests
 from .status import StatusReporter
-
-log = logging.getLogger(__name__)
 
 Reply = dict[str, Any]
 """Its `payload`, if it has one, becomes the second frame."""
@@ -79,11 +76,8 @@ class RequestHandlers:
             return wire.encode_reply(reply | common, payload)
         except _OutOfRange as error:
             return wire.encode_error(str(error), **error.available, **common)
-        except OpmdError as error:
-            return wire.encode_error(str(error), **common)
         except Exception as error:
-            log.exception("A request met an internal error. Please report it.")
-            return wire.encode_error(f"An internal error: {error!r:.200}.", **common)
+            return wire.encode_error(str(as_opmd_error(error)), **common)
 
     def _answer(self, fields: wire.Message, role: Role | None) -> Reply:
         op = fields.pop("op")

@@ -8,26 +8,24 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from ...core.errors import OpmdError
-from ...pipeline.config.sections import MetricsSettings
 from ..realtime.runtime import Runtime
 
 
 class Metrics(Collector):
     """A Prometheus collector of the latest status, so that a scrape stays off the hot path."""
 
-    def __init__(self, runtime: Runtime, status: dict[str, Any]) -> None:
-        self.status = status
-        self._runtime = runtime
+    def __init__(self, runtime: Runtime, status: Callable[[], dict[str, Any]]) -> None:
+        self._runtime, self._status = runtime, status
 
-    def serve(self, settings: MetricsSettings, port: int) -> Callable[[], None]:
-        """Returns the call that ends it."""
-        registry = CollectorRegistry()
+    def serve(self, port: int) -> Callable[[], None]:
+        """Start the endpoint, and return the call that ends it."""
+        host, registry = self._runtime.config.metrics.host, CollectorRegistry()
         registry.register(self)
         try:
-            server, _ = start_http_server(port, settings.host, registry)
+            server, _ = start_http_server(port, host, registry)
         except OSError as error:
             raise OpmdError(
-                f"Cannot serve metrics on {settings.host}:{port}: {error.strerror}. "
+                f"Cannot serve metrics on {host}:{port}: {error.strerror}. "
                 "Choose another metrics.port or metrics.host."
             ) from error
 
@@ -38,7 +36,7 @@ class Metrics(Collector):
         return close
 
     def collect(self) -> Iterator[Metric]:
-        status = self.status
+        status = self._status()
         learner, calibration = status["learner"] or {}, status["calibration"] or {}
         capacity = status["history_s"] * status["rate"]
         counter, gauge = CounterMetricFamily, GaugeMetricFamily

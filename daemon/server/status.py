@@ -15,7 +15,6 @@ _COMPONENTS = 32
 _BEHIND_S = 1.0
 # A model is due some seconds after its data, so the learner may lag more than a stream.
 _LEARNER_BEHIND_S = 3.0
-_FAILURE_SHOWN_S = 120.0
 _OLD_CALIBRATION_S = 24 * 3600
 _LITTLE_SPACE_S = 600
 
@@ -29,23 +28,19 @@ class StatusReporter:
         """Why the daemon stopped, once its streams are final."""
         self._runtime, self._subscribers = runtime, subscribers
         self._began = time.monotonic()
-        self._identity = {
-            "v": wire.VERSION,
-            "run": runtime.publisher.run_id,
-            "version": version("opmd"),
-        }
+        run_id = runtime.publisher.run_id
+        self._identity = {"v": wire.VERSION, "run": run_id, "version": version("opmd")}
         self._config = runtime.config.to_toml()
         self._layouts = {name: layout.to_map() for name, layout in runtime.layouts.items()}
 
     def description(self) -> dict[str, Any]:
         runtime, source = self._runtime, self._runtime.source
+        chains = {name: each.chain_status.stages for name, each in runtime.streams.items()}
         streams = {
             name: {
                 "rate": source.rate,
                 "delay": runtime.delay_s(name),
-                "chain": runtime.streams[name].chain_status.stages
-                if name in runtime.streams
-                else [],
+                "chain": chains.get(name, []),
                 **layout,
             }
             for name, layout in self._layouts.items()
@@ -68,11 +63,8 @@ class StatusReporter:
 
     def status(self) -> dict[str, Any]:
         runtime, publisher = self._runtime, self._runtime.publisher
-        acquisition, learner, chain_status = (
-            runtime.acquisition,
-            runtime.learner,
-            runtime.clean.chain_status,
-        )
+        acquisition, learner = runtime.acquisition, runtime.learner
+        chain = runtime.clean.chain_status
         streams = {name: self._stream(name) for name in publisher.streams}
         status = self._identity | {
             "state": "running" if self.reason is None else "stopped",
@@ -97,11 +89,9 @@ class StatusReporter:
             "health": runtime.inspection.health(),
             "calibration": self._calibration(),
             "calibrating": runtime.calibrator.progress(),
-            "aside": {
-                stage["name"]: stage["aside"] for stage in chain_status.stages if stage["aside"]
-            },
-            "notes": [note for stage in chain_status.stages for note in stage["notes"]],
-            "removing": chain_status.strongest(_COMPONENTS),
+            "aside": {stage["name"]: stage["aside"] for stage in chain.stages if stage["aside"]},
+            "notes": [note for stage in chain.stages for note in stage["notes"]],
+            "removing": chain.strongest(_COMPONENTS),
             "shielding_db": runtime.clean.shielding_db,
             "learner": learner
             and {"behind_s": learner.behind_s, "models": learner.models, "late": learner.late},
@@ -148,12 +138,7 @@ class StatusReporter:
             yield f"{status['lost']} samples were lost, in {status['gaps']} gap(s)."
         if status["behind"]:
             yield f"Falling behind: {listing(status['behind'])}. Raw is whole."
-        for consumer in self._runtime.consumers:
-            if (
-                consumer.last_failure
-                and time.monotonic() - consumer.last_failure[0] < _FAILURE_SHOWN_S
-            ):
-                yield consumer.last_failure[1]
+        yield from filter(None, (consumer.recent_failure for consumer in self._runtime.consumers))
         if status["bad"]:
             yield f"Bad channels: {listing(status['bad'])}."
         if warned := [entry["channel"] for entry in status["health"] if entry.get("warning")]:

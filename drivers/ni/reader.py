@@ -1,4 +1,4 @@
-"""The reading of one task: an unbroken stretch of acquisition, and its place in time."""
+"""The reading of one task: an unbroken segment of acquisition, and its place in time."""
 
 import math
 import time

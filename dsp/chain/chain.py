@@ -54,6 +54,10 @@ class Chain:
         """Have a mask, model or calibration take effect at its sample."""
         self._timeline.schedule(change)
 
+    def changes_within(self, raw: Block) -> list[Change]:
+        """The scheduled changes that will take effect when this block is processed."""
+        return self._timeline.within(raw) if raw.samples else []
+
     def apply(self, change: Model | Recalibration) -> None:
         """Make a change now, whatever its sample."""
         if isinstance(change, Recalibration):

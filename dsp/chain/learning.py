@@ -1,5 +1,7 @@
 """The learners of a chain, run together on the raw stream."""
 
+from collections.abc import Iterable
+
 from ...core.block import Block
 from ...core.changes import Calibration, Change, Model
 from ..framework.stage import Stream
@@ -23,7 +25,6 @@ class ChainLearner:
         self._learners = [found for s in self._chain.adaptive.values() if (found := s.learner())]
         self._timeline = Timeline()
 
-    @property
     def active(self) -> bool:
         """Whether any stage learns while it runs."""
         return bool(self._learners)
@@ -31,7 +32,10 @@ class ChainLearner:
     def schedule(self, change: Change) -> None:
         self._timeline.schedule(change)
 
-    def process(self, raw: Block) -> list[Model]:
+    def process(self, raw: Block, changes: Iterable[Change] = ()) -> list[Model]:
+        """Schedule the changes, and return the models that the block completes."""
+        for change in changes:
+            self.schedule(change)
         models: list[Model] = []
         for part in self._timeline.cut(raw):
             if isinstance(part, Block):

@@ -20,6 +20,10 @@ class Timeline:
         """A change whose sample has passed takes effect with the next block."""
         insort(self._pending, change, key=lambda pending: pending.sample)
 
+    def within(self, block: Block) -> list[Change]:
+        """The changes that `cut` will make before the block's end, in order."""
+        return [change for change in self._pending if change.sample < block.stop]
+
     def cut(self, block: Block) -> Iterator[Block | Model | Recalibration]:
         """Yield masked float64 copies of the block's parts, with the changes between them."""
         while self._pending and self._pending[0].sample < block.stop:

@@ -7,6 +7,7 @@ import numpy as np
 from ...core.block import Array, Block
 from ...core.changes import Calibration, Mask
 from ...core.errors import OpmdError
+from ...core.spans import masked_within
 from ...dsp.chain.calibration import match_calibration
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
@@ -44,7 +45,7 @@ def compare(report: ReportData, calibration: Calibration) -> Comparison:
             f"A comparison needs {_MIN_S:g} s of empty room, and a calibration that was long "
             "enough for fsssc. Record 60 s of each, or leave out --calibration."
         )
-    masked = {span.channel for span in report.bad if span.first < stop and span.stop > first}
+    masked = masked_within(report.bad, first, stop)
     bad = tuple(row for row, name in enumerate(layout.names) if name in masked)
     kept = fitted.usable & np.isin(layout.field_rows, np.setdiff1d(layout.rows("primary"), bad))
     rows = layout.field_rows[kept]

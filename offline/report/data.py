@@ -11,7 +11,7 @@ from ...core.block import Array
 from ...core.errors import OpmdError, listing
 from ...core.events import Event
 from ...core.layout import Layout
-from ...core.spans import BadSpan, bad_spans, gaps
+from ...core.spans import BadSpan, bad_spans, masked_within, segments
 from ...formats.recording import Recording
 from ...pipeline.config.schema import Config
 from ..reading import InspectedRecording
@@ -52,9 +52,8 @@ class ReportData:
 
     def segments(self) -> list[tuple[int, int]]:
         """(first, stop) of each unbroken range of samples that every recording has."""
-        lost = gaps(event for recording in self.recordings.values() for event in recording.events)
-        edges = np.r_[self.first, np.ravel(lost), self.stop].clip(self.first, self.stop)
-        return [(a, b) for a, b in edges.astype(int).reshape(-1, 2).tolist() if a < b]
+        events = (event for recording in self.recordings.values() for event in recording.events)
+        return segments(events, self.first, self.stop)
 
     def triggers(self) -> dict[str, list[int]]:
         """Samples by line and code, the most frequent first."""
@@ -66,7 +65,7 @@ class ReportData:
 
     def good(self, first: int, stop: int) -> Array:
         """(primaries,) of bool: never masked within these samples."""
-        masked = {span.channel for span in self.bad if span.first < stop and span.stop > first}
+        masked = masked_within(self.bad, first, stop)
         return np.array([name not in masked for name in self.layout.names])
 
     def read(self, first: int, stop: int) -> Array:

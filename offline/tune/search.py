@@ -12,7 +12,7 @@ import numpy as np
 from ...core.block import Array, Block
 from ...core.changes import Calibration, Mask
 from ...core.errors import ConfigError, OpmdError, listing, suggest
-from ...core.spans import bad_channels, bad_spans, gaps
+from ...core.spans import bad_channels, bad_spans, gaps, masked_within
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
 from ...dsp.geometry.covariances import find_geometry
@@ -86,7 +86,7 @@ def find_trials(
     spans = [span for span in spans if span.channel not in always]
     masks = []
     for sample in sorted({raw.first, *(at for span in spans for at in (span.first, span.stop))}):
-        names = always | {span.channel for span in spans if span.first <= sample < span.stop}
+        names = always | masked_within(spans, sample, sample + 1)
         rows = tuple(row for row, name in enumerate(layout.names) if name in names)
         masks.append(Mask(sample, rows, rows))
     starts, stops = (onsets + edge * rate for edge in settings.epoch_s)

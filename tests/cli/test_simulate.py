@@ -19,7 +19,7 @@ def test_the_recording_and_its_truth_are_those_of_the_settings(tmp_path, ending)
             np.testing.assert_allclose(
                 recording.read(0, 750), getattr(parts, part), rtol=1e-6, atol=1e-20
             )
-            assert recording.stretches() == (
+            assert recording.segments() == (
                 [(0, 450), (600, 750)] if part == "data" else [(0, 750)]
             )
 

@@ -17,7 +17,7 @@ from opmd.formats.store.run_paths import RunPaths
 from opmd.formats.writers import open_writer
 from opmd.offline.calibration import calibrate_file
 from opmd.offline.cleaning import clean_file
-from opmd.offline.provenance import run_of, stored_config
+from opmd.offline.provenance import run_of
 from opmd.pipeline.config.schema import load_config
 
 FIDUCIALS = ["head.nasion_m=0.1,0,0", "head.lpa_m=0,0.07,0", "head.rpa_m=0,-0.07,0"]
@@ -53,7 +53,7 @@ def test_a_cleaned_file_keeps_length_names_gaps_marks_and_its_chain(tmp_path, pa
         models = [event.sample for event in after.events if event.kind == "model"]
     run = run_of(output)
     assert models and [model.sample for model in run.changes()] == models
-    assert stored_config(run).load_calibration().created_ns == 1
+    assert load_config(run=run).load_calibration().created_ns == 1
 
 
 def test_the_user_is_told_if_the_live_run_took_its_models_at_other_samples(tmp_path, caplog):

@@ -4,6 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from opmd.core.block import with_events
 from opmd.core.changes import Recalibration
 from opmd.core.errors import ConfigError
 from opmd.core.events import Event
@@ -12,7 +13,6 @@ from opmd.daemon.realtime.calibrator import Calibrator
 from opmd.daemon.realtime.jobs import CleaningJob
 from opmd.dsp.stages.filter import Filter
 from opmd.formats.store.models import model_from_bytes
-from opmd.offline.reading import with_events
 from opmd.pipeline.runner import RecordedChanges, Runner
 from support.commands import wait_for
 from support.runtime import assert_same_stream, bench, joined
