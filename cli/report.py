@@ -26,7 +26,7 @@ def report(
     **read_flags: Any,
 ) -> None:
     """Assess a recording, or a raw and cleaned pair, in one HTML page."""
-    from ..offline.report import write_report
+    from ..offline.report.page import write_report
     from ..pipeline.config.parsing import read_options
     from ..pipeline.config.schema import load_config
     from .progress import progress_bar

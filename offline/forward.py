@@ -142,9 +142,12 @@ def _cleaning_run(recording: Recording) -> RunPaths | None:
 def _chain(recording: Recording, run: RunPaths) -> Chain:
     config = load_config(run=run)
     spec = chain_spec_for(config, recording.layout, recording.rate)
+    # A description without this key is from the first release.
+    old = any("absorbed_by" not in stage for stage in recording.details.get("Chain") or ())
     if spec.stages is not None:
         # The recording has the channels that such a stage adds.
-        spec = replace(spec, stages=tuple(s for s in spec.stages if not STAGES[s].is_readout))
+        stages = tuple(name for name in spec.stages if not STAGES[name].is_readout)
+        spec = replace(spec, stages=stages, with_bypassed=old)
     return Chain(spec, "fast" if recording.stream == "fast" else "clean", config.load_calibration())
 
 

@@ -86,17 +86,15 @@ class Consumer(ABC):
     def _process(self, raw: Block) -> None:
         """Take the schedule's new changes, and then the block."""
 
-    @abstractmethod
-    def _flush(self) -> None:
-        """Publish the output that is still buffered."""
+    def _flush(self) -> None:  # noqa: B027
+        """Publish the output that is still buffered, if the consumer has any."""
 
     @abstractmethod
     def _restart(self) -> int:
         """Start the job afresh, and return the first sample that the old one did not finish."""
 
-    @abstractmethod
-    def _account_for_gap(self, stop: int, reason: str) -> None:
-        """Account for the samples up to `stop`, which the consumer will not work on."""
+    def _account_for_gap(self, stop: int, reason: str) -> None:  # noqa: B027
+        """Tell of the samples up to `stop`, which will not be processed. The job sees a gap."""
 
     def _on_hop(self, sample: int) -> int:
         """The last sample up to this one at which there is work to do."""

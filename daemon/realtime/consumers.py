@@ -208,13 +208,7 @@ class LearnerConsumer(Consumer):
                     "The learner was late. To repeat this run offline, use `opmd clean --follow`."
                 )
 
-    def _flush(self) -> None:
-        """A learner buffers no output."""
-
     def _restart(self) -> int:
         self._worker.restart()
         self._worker.call(ChainLearner.active)
         return self.position
-
-    def _account_for_gap(self, stop: int, reason: str) -> None:
-        """The learner takes the skipped index as a gap."""

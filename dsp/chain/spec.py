@@ -23,6 +23,11 @@ class ChainSpec:
     settings: Mapping[str, Settings] = field(default_factory=dict)
     """By stage name; defaults for the rest."""
     head: Head = field(default_factory=Head)
+    with_bypassed: bool = False
+    """Let later stages allow for a bypassed stage's matrix, as the first release wrongly did.
+
+    It serves only to rebuild the chain that cleaned one of that release's recordings.
+    """
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -38,6 +43,7 @@ class ChainSpec:
             settings = self.settings_of(name)
             if STAGES[name].supports(settings, stream):
                 layout = stages[-1].layout if stages else self.layout
-                context = StageContext(layout, self.rate, stream, self.head, Cascade(stages))
+                upstream = Cascade(stages, self.with_bypassed)
+                context = StageContext(layout, self.rate, stream, self.head, upstream)
                 stages.append(STAGES[name].create(settings, context))
         return stages

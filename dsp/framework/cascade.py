@@ -19,8 +19,9 @@ _BAND_STEPS = 7
 class Cascade:
     """Stages in series: those of a whole chain, or those upstream of one stage."""
 
-    def __init__(self, stages: Iterable["Stage[Any]"] = ()) -> None:
-        self.stages = tuple(stages)
+    def __init__(self, stages: Iterable["Stage[Any]"] = (), with_bypassed: bool = False) -> None:
+        """`with_bypassed` is `ChainSpec.with_bypassed`."""
+        self.stages, self._with_bypassed = tuple(stages), with_bypassed
 
     @property
     def revision(self) -> int:
@@ -47,7 +48,8 @@ class Cascade:
 
     def projections(self, bad: Bad) -> list[Array]:
         """The (field channels, field channels) matrices that are applied, in order."""
-        found = (s.projection(bad) for s in self.applied() if isinstance(s, SpatialOperator))
+        stages = self.stages if self._with_bypassed else self.applied()
+        found = (s.projection(bad) for s in stages if isinstance(s, SpatialOperator))
         return [matrix for matrix in found if matrix is not None]
 
     def project(self, patterns: Array, bad: Bad) -> Array:

@@ -64,7 +64,7 @@ def calibration_for(
 ) -> Calibration:
     """From the empty room, the configured calibration, or the daemon's own, in that order."""
     if empty is not None:
-        # On a large array a method is learnt only if the chain names it.
+        # On a large array a method is fitted only if the chain names it.
         named = config.stages or (("filter", *methods) if len(methods) == 1 else None)
         stages = named and tuple(dict.fromkeys((*named, *methods)))
         deep = config.model_dump(exclude_unset=True)

@@ -1,3 +1,5 @@
+import json
+
 import mne
 import numpy as np
 import pytest
@@ -81,3 +83,23 @@ def test_a_file_without_a_chain_is_refused(scene, forward, tmp_path):
         writer.write(Block(scene.parts.data[:, :100], 0))
     with pytest.raises(OpmdError, match="No chain is stored"):
         chain_forward(forward, tmp_path / "raw_meg.bin")
+
+
+def test_a_recording_of_the_first_release_gets_the_projectors_that_it_applied(scene, tmp_path):
+    """Behind fsssc, its ssp allowed for the gradiometer's matrix, although that was bypassed."""
+
+    def projector(path):
+        ((_, vectors),) = chain_projectors(path)
+        return vectors.T @ vectors
+
+    behind_gradiometer = projector(
+        cleaned(scene, tmp_path / "a", "a_meg.bin", "filter,gradiometer,ssp")
+    )
+    path = cleaned(scene, tmp_path, "b_meg.bin", "filter,gradiometer,fsssc,ssp")
+    assert np.abs(projector(path) - behind_gradiometer).max() > 0.05
+    sidecar = path.with_suffix(".json")
+    described = json.loads(sidecar.read_text(encoding="utf-8"))
+    for stage in described["Chain"]:
+        del stage["absorbed_by"]
+    sidecar.write_text(json.dumps(described), encoding="utf-8")
+    np.testing.assert_allclose(projector(path), behind_gradiometer, atol=1e-9)

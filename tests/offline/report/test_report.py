@@ -13,10 +13,10 @@ from opmd.dsp.chain.calibration import fit_calibration
 from opmd.dsp.chain.spec import ChainSpec
 from opmd.formats.readers import open_recording
 from opmd.formats.writers import open_writer
-from opmd.offline.report import write_report
 from opmd.offline.report.calibration_drift import compare
 from opmd.offline.report.data import gather
 from opmd.offline.report.findings import changes_since, needing_attention
+from opmd.offline.report.page import write_report
 from opmd.offline.report.spectral_summary import average_trials, summarize_spectra
 from opmd.pipeline.config.schema import load_config
 
