@@ -47,7 +47,7 @@ def describe_chains(
 def describe_calibration(calibration: Calibration) -> Iterator[str]:
     good = len(calibration.channels) - len(calibration.unusable)
     yield (
-        f"Fitted {listing(calibration.stages, limit=16) or 'nothing'} to "
+        f"Calibrated {listing(calibration.stages, limit=16) or 'nothing'} from "
         f"{calibration.seconds:.1f} s of {good} channels at {calibration.rate:g} Hz."
     )
     if calibration.unusable:
