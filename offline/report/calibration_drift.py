@@ -11,6 +11,7 @@ from ...core.spans import masked_within
 from ...dsp.chain.calibration import match_calibration
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
+from ...dsp.framework.protocols import good_fields
 from ...dsp.numerics.spectra import amplitude_spectrum
 from ...dsp.stages.fsssc.floor import floor_bins
 from ...dsp.stages.fsssc.settings import FssscSettings
@@ -47,7 +48,7 @@ def compare(report: ReportData, calibration: Calibration) -> Comparison:
         )
     masked = masked_within(report.bad, first, stop)
     bad = tuple(row for row, name in enumerate(layout.names) if name in masked)
-    kept = fitted.usable & np.isin(layout.field_rows, np.setdiff1d(layout.rows("primary"), bad))
+    kept = layout.primary_fields() & good_fields(layout, bad, fitted)
     rows = layout.field_rows[kept]
     if not len(rows):
         raise OpmdError("No channel is good in both the recording and the calibration. Check both.")

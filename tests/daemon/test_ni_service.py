@@ -45,7 +45,7 @@ def lab(tmp_path_factory):
         running = stack.enter_context(daemon("--config", config, env=env))
         told = []
 
-        def last_active(message):
+        def heard(message):
             with suppress(BlockingIOError):
                 while True:
                     told.append(manager.recv(4096))
@@ -56,7 +56,7 @@ def lab(tmp_path_factory):
             server=server,
             sensor=sensor,
             daemon=running,
-            last_active=last_active,
+            heard=heard,
             config=config,
         )
 
@@ -105,16 +105,16 @@ def test_a_known_field_arrives_in_tesla_on_the_right_channel_beside_its_trigger(
 
 
 def test_the_manager_hears_ready_and_the_watchdog(lab):
-    assert wait_for(lambda: lab.last_active(b"READY=1")) == 1
-    wait_for(lambda: lab.last_active(b"WATCHDOG=1") > 1)
+    assert wait_for(lambda: lab.heard(b"READY=1")) == 1
+    wait_for(lambda: lab.heard(b"WATCHDOG=1") > 1)
 
 
 def test_unplugging_gives_a_gap_while_the_client_stays_and_the_watchdog_is_fed(lab):
     with Subscriber("raw", lab.daemon.address) as subscriber:
         lab.server.errors["*"] = -88705
         wait_for(lambda: (lab.daemon.request("status")["device"] or {}).get("state") == "lost")
-        fed = lab.last_active(b"WATCHDOG=1")
-        wait_for(lambda: lab.last_active(b"WATCHDOG=1") > fed + 3)
+        fed = lab.heard(b"WATCHDOG=1")
+        wait_for(lambda: lab.heard(b"WATCHDOG=1") > fed + 3)
         lab.server.errors.clear()
         blocks = read_until(subscriber, lambda b: events(b, "device", state="connected"))
         (gap,) = events(blocks, "gap", reason="device")

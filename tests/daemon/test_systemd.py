@@ -23,8 +23,8 @@ def test_only_the_watched_process_feeds_the_watchdog_and_not_at_every_call(monke
         notifier.alive()
         notifier.alive()
         notifier.stopping()
-        last_active = list(iter(lambda: listener.recv(1000), b"STOPPING=1"))
-    assert last_active == [b"READY=1", b"STATUS=A name with READY=0 in it", *fed]
+        heard = list(iter(lambda: listener.recv(1000), b"STOPPING=1"))
+    assert heard == [b"READY=1", b"STATUS=A name with READY=0 in it", *fed]
 
 
 def test_each_line_for_the_journal_carries_its_priority(monkeypatch, tmp_path):

@@ -109,8 +109,8 @@ def test_a_line_and_a_burst_come_and_go_at_their_times_and_sizes():
 
 
 def test_the_test_tone_has_its_height_on_every_channel():
-    heights = added(1, tone_hz=10, tone_pt=3).std(axis=1) * np.sqrt(2)
-    np.testing.assert_allclose(heights, 3e-12, rtol=1e-6)
+    peaks = added(1, tone_hz=10, tone_pt=3).std(axis=1) * np.sqrt(2)
+    np.testing.assert_allclose(peaks, 3e-12, rtol=1e-6)
 
 
 def test_the_pose_explains_most_of_what_movement_adds():
