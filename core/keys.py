@@ -9,8 +9,10 @@ A folder of keys holds ZeroMQ certificates, which `zmq.auth.load_certificate` re
 
 import os
 import re
+import threading
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -30,6 +32,8 @@ READ_OPS = frozenset(
 
 _FIELD = re.compile(rb'^\s*([\w-]+-key)\s*=\s*"(.{40})"\s*$', re.MULTILINE)
 _REREAD_S = 1.0
+_ZAP_ENDPOINT = "inproc://zeromq.zap.01"
+_POLL_MS = 100
 
 
 def require_role(role: Role | None, request: Mapping[str, Any]) -> None:
@@ -125,12 +129,16 @@ class Gate:
         self._roles: dict[bytes, Role] = {}
         self._read_at = 0.0
         if folder is not None:
-            from zmq.auth.thread import ThreadAuthenticator
-
             (self._secret,) = _read(folder / "server.key_secret", "secret-key")
-            self._authenticator = ThreadAuthenticator(context)
-            self._authenticator.configure_curve_callback(credentials_provider=self)
-            self._authenticator.start()
+            # pyzmq's own authenticators need an event loop that Windows' asyncio does not have.
+            handshakes = context.socket(zmq.REP)
+            handshakes.linger = 0
+            handshakes.bind(_ZAP_ENDPOINT)
+            self._closing = threading.Event()
+            self._thread = threading.Thread(
+                target=self._authenticate, args=(handshakes,), name="keys", daemon=True
+            )
+            self._thread.start()
 
     def protect(self, server: zmq.Socket) -> None:
         """Make a socket ask for a client's key. Call it before binding."""
@@ -146,23 +154,30 @@ class Gate:
             self._reread()
         return self._roles.get(str(frame.get("User-Id")).encode())
 
-    def callback(self, domain: str, key: bytes) -> bool:
-        """pyzmq asks this at each handshake, so a key that is added needs no restart."""
-        self._reread()
-        return key in self._roles
-
     def close(self) -> None:
         if self._folder is not None:
-            self._authenticator.stop()
+            self._closing.set()
+            self._thread.join()
+
+    def _authenticate(self, handshakes: zmq.Socket) -> None:
+        """Answer ZeroMQ's question at each handshake, in its authentication protocol (RFC 27)."""
+        with handshakes:
+            while not self._closing.is_set():
+                if not handshakes.poll(_POLL_MS):
+                    continue
+                version, number, _, _, _, mechanism, *credentials = handshakes.recv_multipart()
+                key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
+                self._reread()  # So a key that is added needs no restart.
+                verdict = [b"200", b"OK", key] if key in self._roles else [b"400", b"Unknown", b""]
+                handshakes.send_multipart([version, number, *verdict, b""])
 
     def _reread(self) -> None:
         assert self._folder is not None
         roles: dict[bytes, Role] = {}
-        for name, role in clients(self._folder).items():
-            try:
-                roles[_read(self._folder / role / f"{name}.key", "public-key")[0]] = role
-            except ConfigError:
-                continue  # One damaged file must not lock the other clients out.
+        with suppress(OSError):  # A folder that cannot be read admits no one, until it can.
+            for name, role in clients(self._folder).items():
+                with suppress(ConfigError):  # One damaged file must not lock the others out.
+                    roles[_read(self._folder / role / f"{name}.key", "public-key")[0]] = role
         self._roles, self._read_at = roles, time.monotonic()
 
 

@@ -1,4 +1,5 @@
 import sys
+from contextlib import ExitStack, closing, suppress
 
 import pytest
 import zmq
@@ -42,3 +43,24 @@ def test_the_wrong_file_as_a_key_names_the_right_one(tmp_path, file):
     socket = zmq.Context.instance().socket(zmq.REQ)
     with socket, pytest.raises(ConfigError, match=r"NAME\.key_secret"):
         keys.use_key(socket, tmp_path / file)
+
+
+def test_the_gate_admits_a_listed_key_with_its_role_and_no_stranger(tmp_path):
+    keys.update_folder(tmp_path / "lab")
+    stranger = keys.create_client(tmp_path / "lab", "stranger", "operator")
+    (tmp_path / "lab/operator/stranger.key").unlink()
+    with zmq.Context() as context, closing(keys.Gate(context, tmp_path / "lab")) as gate:
+        context.linger = 0
+        with context.socket(zmq.PULL) as server, ExitStack() as stack:
+            gate.protect(server)
+            port = server.bind_to_random_port("tcp://127.0.0.1")
+            for key in (stranger, tmp_path / "lab/reader.key_secret"):
+                client = stack.enter_context(context.socket(zmq.PUSH))
+                keys.use_key(client, key)
+                client.connect(f"tcp://127.0.0.1:{port}")
+                with suppress(zmq.Again):
+                    client.send(key.name.encode(), zmq.NOBLOCK)
+            assert server.poll(30_000)
+            frame = server.recv(copy=False)
+            assert (frame.bytes, gate.role(frame)) == (b"reader.key_secret", "read-only")
+            assert not server.poll(300)
