@@ -3,7 +3,6 @@
 import logging
 import socket
 import threading
-import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from types import ModuleType
@@ -15,6 +14,7 @@ from ..core.block import Block
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import Event
 from ..core.layout import Layout
+from ..core.wall_clock import wall_ns
 from .control import Control, DaemonTimeout
 from .subscriber import Subscriber
 
@@ -95,7 +95,7 @@ def _library() -> ModuleType:
 def _epoch_ns() -> int:
     """The Unix time at which LSL's clock read zero. It moves when the system's clock is set."""
     clock = _library().local_clock
-    readings = [(clock(), time.time_ns(), clock()) for _ in range(3)]
+    readings = [(clock(), wall_ns(), clock()) for _ in range(3)]
     before, unix_ns, after = min(readings, key=lambda reading: reading[2] - reading[0])
     return unix_ns - round((before + after) / 2 * 1e9)
 

@@ -8,6 +8,7 @@ from typing import Any
 from ...core.block import Block
 from ...core.errors import OpmdError, as_opmd_error
 from ...core.events import Event
+from ...core.wall_clock import wall_ns
 from ...drivers.base import Driver
 from ...pipeline.inspection import RawInspection
 from .publisher import Publisher
@@ -62,7 +63,7 @@ class Acquisition:
 
     def _process(self, block: Block) -> None:
         """One block, from the driver to the socket. What can wait comes after the send."""
-        block.acquired = time.time_ns()
+        block.acquired = wall_ns()
         masks, events = self._inspection.inspect(block)
         for event in events:
             self._publish_event(event)

@@ -6,6 +6,7 @@ from collections import deque
 from typing import NamedTuple
 
 from ...core.block import Block
+from ...core.wall_clock import wall_ns
 
 _MAX_DRIFT = 5e-4
 _MAX_SLEW = 5e-3
@@ -106,7 +107,7 @@ class Clock:
 
 def _boot_ns() -> int:
     """Where the monotonic clock has its zero. A thread that is preempted must not move it."""
-    readings = ((time.monotonic_ns(), time.time_ns(), time.monotonic_ns()) for _ in range(2))
+    readings = ((time.monotonic_ns(), wall_ns(), time.monotonic_ns()) for _ in range(2))
     before, wall, _ = min(readings, key=lambda reading: reading[2] - reading[0])
     return wall - before
 

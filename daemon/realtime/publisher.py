@@ -1,7 +1,6 @@
 """The publisher of blocks, events and the status: the data socket, and the history behind it."""
 
 import threading
-import time
 import uuid
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +10,7 @@ import zmq
 from ...core import wire
 from ...core.block import Block
 from ...core.events import Event
+from ...core.wall_clock import wall_ns
 from .clock import Clock
 from .history import EventHistory, StreamHistory
 
@@ -43,7 +43,7 @@ class Publisher:
             send(topic, _MORE)
             send(header, _MORE)
             send(payload)
-            history.latency_s = (time.time_ns() - block.acquired) / 1e9
+            history.latency_s = (wall_ns() - block.acquired) / 1e9
             history.write(block)
 
     def publish_event(self, event: Event) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ...core import wire
 from ...core.errors import listing
+from ...core.wall_clock import wall_ns
 from ..realtime.runtime import Runtime
 from . import requests
 from .heartbeats import Heartbeats
@@ -69,7 +70,7 @@ class StatusReporter:
         status = self._identity | {
             "state": "running" if self.reason is None else "stopped",
             "reason": self.reason,
-            "time": time.time_ns(),
+            "time": wall_ns(),
             "uptime_s": time.monotonic() - self._began,
             "source": runtime.source.details.get("driver", runtime.config.source_name()),
             "rate": publisher.rate,
