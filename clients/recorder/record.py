@@ -3,13 +3,13 @@
 import errno
 import logging
 import math
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from ...core.errors import OpmdError
 from ...core.wire import Message
+from ...formats.store.sharing import require_writable
 from ..control import Control
 from ..waiting import await_run, first_status
 from .plan import RecordingPlan, choose_start
@@ -36,7 +36,7 @@ def record(
     """Record until `stop` is set or the plan's seconds are in. Yield each run as it is closed."""
     try:
         plan.folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=plan.folder).close()
+        require_writable(plan.folder)
         yield from _record_runs(plan, control, stop, progress)
     except OpmdError:
         raise

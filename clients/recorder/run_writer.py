@@ -1,9 +1,10 @@
 """The writer of one recorded run's files."""
 
+import logging
 import os
 import shutil
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,11 @@ from ...core.wire import Message
 from ...formats.fil import Appender, write_sidecars
 from ...formats.store.output import staged
 from ...formats.store.run_paths import RunPaths
-from ...formats.tables.events import append_events, read_events
+from ...formats.store.sharing import FileInUseError
+from ...formats.tables.events import read_events, write_events
 from ..history_client import layout_at
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -60,12 +64,16 @@ class RunWriter:
         self._start_ns = start_ns
         self._labels = {key: text for key, text in labels.items() if text is not None}
         self._appenders: dict[str, Appender] = {}
+        # Open throughout: on Windows a spreadsheet that has the file could refuse a second opening.
+        self._events = self.run.events.open("ab+")
         try:
             self.add_events([])
-            self._write_sidecars(bad=set())
+            for stream in self._layouts:
+                self._write_sidecars(stream, bad=set())
             with staged(self.run.config) as draft:
                 draft.write_text(description["config"], encoding="utf-8")
         except BaseException:
+            self.abandon()
             for path in folder.glob(f"{self.run.name}_*"):
                 path.unlink()
             raise
@@ -84,7 +92,7 @@ class RunWriter:
         return shutil.disk_usage(self.run.folder).free
 
     def add_events(self, events: Iterable[Event]) -> None:
-        append_events(self.run.events, events, self.rate, self.first)
+        write_events(self._events, events, self.rate, self.first)
 
     def write(self, stream: str, block: Block) -> None:
         """Zeros go over a skipped index. Its `gap` event must have been added before."""
@@ -95,8 +103,7 @@ class RunWriter:
 
     def sync(self) -> None:
         """Wait until the disk has all that was written. For another thread than the writer's."""
-        with self.run.events.open("rb+") as events:
-            os.fsync(events.fileno())
+        os.fsync(self._events.fileno())
         for appender in list(self._appenders.values()):
             appender.sync()
 
@@ -110,19 +117,23 @@ class RunWriter:
                 self._appender(stream).append_zeros(missing)
         events = read_events(self.run.events)
         if bad := bad_channels(events, self.first, stop):
-            self._write_sidecars(bad)
+            for stream in self._layouts:
+                with _unless_in_use("The bad channels are listed only in the events."):
+                    self._write_sidecars(stream, bad)
         self.sync()
+        self._events.close()
         for appender in self._appenders.values():
-            appender.finish()
+            with _unless_in_use("The samples are whole, but have no checksum."):
+                appender.finish()
         lost = sum(min(end, stop) - start for start, end in gaps(events) if start < stop)
         paths = tuple(map(self.run.stream, self._layouts))
         return Recorded(paths, self.first, stop - self.first, self.rate, lost)
 
     def abandon(self) -> None:
         """Close after a failure. With no checksum, the next recorder goes on from here."""
-        for appender in self._appenders.values():
+        for file in (self._events, *self._appenders.values()):
             with suppress(OSError):
-                appender.close()
+                file.close()
 
     def _end(self, stream: str) -> int:
         return self.first + (self._appenders[stream].samples if stream in self._appenders else 0)
@@ -132,26 +143,34 @@ class RunWriter:
             self._appenders[stream] = Appender(self.run.stream(stream), len(self._layouts[stream]))
         return self._appenders[stream]
 
-    def _write_sidecars(self, bad: set[str]) -> None:
-        description = self._description
-        for stream, layout in self._layouts.items():
-            details = {
-                **self._labels,
-                "Stream": stream,
-                "Run": description["run"],
-                "ChannelCount": len(layout),
-                "Chain": description["streams"][stream]["chain"],
-                "Delay": description["streams"][stream]["delay"],
-                "Source": description["source"],
-                "SoftwareVersions": f"opmd {description['version']}",
-            }
-            write_sidecars(
-                self.run.stream(stream),
-                layout,
-                self.rate,
-                first=self.first,
-                start_ns=self._start_ns,
-                line_hz=description["line_hz"],
-                details=details,
-                bad=bad,
-            )
+    def _write_sidecars(self, stream: str, bad: set[str]) -> None:
+        description, layout = self._description, self._layouts[stream]
+        details = {
+            **self._labels,
+            "Stream": stream,
+            "Run": description["run"],
+            "ChannelCount": len(layout),
+            "Chain": description["streams"][stream]["chain"],
+            "Delay": description["streams"][stream]["delay"],
+            "Source": description["source"],
+            "SoftwareVersions": f"opmd {description['version']}",
+        }
+        write_sidecars(
+            self.run.stream(stream),
+            layout,
+            self.rate,
+            first=self.first,
+            start_ns=self._start_ns,
+            line_hz=description["line_hz"],
+            details=details,
+            bad=bad,
+        )
+
+
+@contextmanager
+def _unless_in_use(consequence: str) -> Generator[None]:
+    """A sidecar that another program holds must not keep the rest of a run from being closed."""
+    try:
+        yield
+    except FileInUseError as error:
+        log.warning("Warning: %s %s", error, consequence)

@@ -52,7 +52,7 @@ class RecorderLauncher:
             log = tempfile.TemporaryFile()  # noqa: SIM115
             try:
                 process = subprocess.Popen(
-                    [sys.executable, "-P", "-m", "opmd.cli", "record", *arguments],
+                    [sys.executable, "-P", "-X", "utf8", "-m", "opmd.cli", "record", *arguments],
                     stdin=subprocess.DEVNULL,
                     stdout=subprocess.DEVNULL,
                     stderr=log,

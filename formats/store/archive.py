@@ -51,6 +51,8 @@ def unpack(
                 name.removesuffix(".npy"): np.load(io.BytesIO(archive.read(name)))
                 for name in archive.namelist()
             }
+        # NumPy before 2.2 took this argument of `savez` for an array, and stored it.
+        members.pop("allow_pickle", None)
         refuse_newer(origin, int(members.pop("format_version")), FORMAT_VERSION)
         if (found := str(members.pop("kind"))) != kind:
             raise OpmdError(f"{origin} holds a {found}, not a {kind}. {remedy}")

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, get_args
+from typing import Any, BinaryIO, get_args
 
 from ...core.errors import OpmdError
 from ...core.events import Event, Kind
@@ -40,15 +40,21 @@ def from_cell(cell: str) -> str:
 
 def append_events(path: Path, events: Iterable[Event], rate: float, first: int = 0) -> None:
     """Add whole lines, after a header if the file is new. Onsets count from the sample `first`."""
-    lines = [_to_line(event, rate, first) for event in events]
     with path.open("ab+") as stream:
-        if not stream.tell():
-            lines.insert(0, "\t".join(_HEADER))
-        else:
-            stream.seek(-1, os.SEEK_END)
-            if stream.read(1) != b"\n":
-                lines.insert(0, "")
-        stream.write("".join(f"{line}\n" for line in lines).encode())
+        write_events(stream, events, rate, first)
+
+
+def write_events(stream: BinaryIO, events: Iterable[Event], rate: float, first: int = 0) -> None:
+    """`append_events`, for a file that is kept open in the mode `ab+`."""
+    lines = [_to_line(event, rate, first) for event in events]
+    if not stream.seek(0, os.SEEK_END):
+        lines.insert(0, "\t".join(_HEADER))
+    else:
+        stream.seek(-1, os.SEEK_END)
+        if stream.read(1) != b"\n":
+            lines.insert(0, "")
+    stream.write("".join(f"{line}\n" for line in lines).encode())
+    stream.flush()
 
 
 def _to_line(event: Event, rate: float, first: int) -> str:
