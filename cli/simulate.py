@@ -16,6 +16,9 @@ def simulate(
         str | None,
         Option(metavar="head|phantom|empty", help="What is in the helmet. [default: head]"),
     ] = None,
+    worn: Annotated[
+        bool, Option("--worn", help="A helmet on a moving head; if it is empty, on its stand.")
+    ] = False,
     room: Annotated[int | None, Option(help="Seeds the sensors and the room. [default: 0]")] = None,
     seed: Annotated[int | None, Option(help="Seeds the time courses. [default: 0]")] = None,
     config: ConfigFile = None,
@@ -27,7 +30,7 @@ def simulate(
     from ..pipeline.config.schema import load_config
     from .progress import progress_bar
 
-    chosen = {"rig": rig, "scene": scene, "room": room, "seed": seed}
+    chosen = {"rig": rig, "scene": scene, "worn": worn or None, "room": room, "seed": seed}
     settings = load_config(config, None, sets, {"simulate": chosen}).simulate
     with progress_bar("Simulating") as progress:
         paths = write_simulation(settings, seconds, output, overwrite, progress)

@@ -5,7 +5,8 @@ through a `SensorModel`. Positions are in metres from the centre of the head.
 
 The amplitudes, spectra and sensor errors are assumptions, chosen by judgement and not fitted to
 recordings. The brain's amplitudes and depths and the rigs' geometry were then tuned, so that
-regression, HFC and SSP get the scores that were known for them beforehand.
+regression, HFC and SSP get the scores that were known for them beforehand. Those of
+a worn helmet follow published spectra and sensor data where there are any.
 """
 
 from .driver import SimulatorDriver

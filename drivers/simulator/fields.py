@@ -1,8 +1,13 @@
 """Closed-form lead fields, kept apart from those of the stages that they put to the test."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...core.block import Array
+
+Field = Callable[[Array, Array], Array]
+"""Maps the points and axes of sensors to (channels, sources), in tesla."""
 
 _MU0_OVER_4PI = 1e-7
 
@@ -14,6 +19,15 @@ def normalize(vectors: Array) -> Array:
 def random_directions(rng: np.random.Generator, count: int) -> Array:
     """(count, 3) unit vectors, uniform over the sphere."""
     return normalize(rng.standard_normal((count, 3)))
+
+
+def sunflower(count: int, min_height: float = -1.0) -> Array:
+    """(count, 3) evenly spread unit vectors, in a spiral from the vertex down to `min_height`."""
+    index = np.arange(count)
+    height = 1 - (1 - min_height) * (index + 0.5) / count
+    azimuth = index * np.pi * (3 - np.sqrt(5))
+    ring = np.sqrt(1 - height**2)
+    return np.column_stack((ring * np.cos(azimuth), ring * np.sin(azimuth), height))
 
 
 def magnetic_dipoles(points: Array, axes: Array, positions: Array, moments: Array) -> Array:

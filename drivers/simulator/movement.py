@@ -1,10 +1,13 @@
 """A head that moves, with its sensors, through the static field and the room's fields."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ...core.block import Array
 from ...core.layout import Channel
 from .fields import random_directions
+from .settings import SimulatorSettings
 from .sources import Dipoles, Seeds
 from .time_courses import ShapedNoise
 
@@ -12,8 +15,39 @@ POSE_CHANNELS = [
     *(Channel(f"pose_{axis}", "aux", "m") for axis in "xyz"),
     *(Channel(f"pose_r{axis}", "aux", "rad") for axis in "xyz"),
 ]
-_POSE_STD = np.repeat((0.005, np.radians(2)), 3)[:, None]
-_FIELD_T, _GRADIENT_T_PER_M = 1e-9, 2e-9
+# RMS translation for each degree of RMS turn. A worn helmet at 10° roams over 20 cm, as published.
+_SWAY_M_PER_DEG, _WORN_SWAY_M_PER_DEG = 0.0025, 0.004
+_GRADIENT_PER_M = 2.0
+# From the stand to the head. Assumed, as the usual difference between a helmet's two places.
+_SEAT_TURN_DEG, _SEAT_SHIFT_M = 25.0, 0.12
+
+
+@dataclass(frozen=True, eq=False)
+class Seat:
+    """The resting pose of the head, as the rotation and shift from its frame to the room's."""
+
+    rotation: Array
+    shift_m: Array
+
+    @classmethod
+    def off_stand(cls, seeds: Seeds) -> "Seat":
+        axis, direction = random_directions(seeds.fixed("seat"), 2)
+        return cls(rotations(np.radians(_SEAT_TURN_DEG) * axis[None])[0], _SEAT_SHIFT_M * direction)
+
+    def view(self, source: Dipoles) -> Dipoles:
+        """A source in the room, for sensors that are given in the head's frame."""
+
+        def field(points: Array, axes: Array) -> Array:
+            return source.field(points @ self.rotation.T + self.shift_m, axes @ self.rotation.T)
+
+        return Dipoles(field, source.time_course)
+
+    def sensors(self, points: Array, axes: Array, worn: Array) -> tuple[Array, Array]:
+        """Points and axes in the head's frame, where only the `worn` rows left the stand."""
+        return (
+            np.where(worn[:, None], points, (points - self.shift_m) @ self.rotation),
+            np.where(worn[:, None], axes, axes @ self.rotation),
+        )
 
 
 class Movement:
@@ -24,21 +58,32 @@ class Movement:
     """
 
     def __init__(
-        self, room: list[Dipoles], points: Array, axes: Array, rate: float, seeds: Seeds
+        self,
+        settings: SimulatorSettings,
+        room: list[Dipoles],
+        points: Array,
+        axes: Array,
+        rate: float,
+        seeds: Seeds,
     ) -> None:
-        rng = seeds.fixed("static field")
-        self._field = _FIELD_T * random_directions(rng, 1)[0]
+        """A sensor that does not move is given an axis of zeros."""
+        rng, remnant_t = seeds.fixed("static field"), 1e-9 * settings.remnant_nt
+        self._field = remnant_t * random_directions(rng, 1)[0]
         gradient = rng.standard_normal((3, 3))
         # Free of curl and of divergence.
         gradient += gradient.T - 2 / 3 * np.trace(gradient) * np.eye(3)
-        self._gradient = gradient * _GRADIENT_T_PER_M / np.linalg.norm(gradient, 2)
+        self._gradient = gradient * (_GRADIENT_PER_M * remnant_t) / np.linalg.norm(gradient, 2)
         self._static = np.hstack((axes, (axes[:, :, None] * points[:, None]).reshape(-1, 9)))
         self._jacobian = _jacobian(room, points, axes)
-        self._sway = ShapedNoise(seeds.varying("pose"), 6, rate, _sway_spectrum, frame_s=16)
+        turn_deg = settings.effective("turn_deg")
+        sway_m = turn_deg * (_WORN_SWAY_M_PER_DEG if settings.worn else _SWAY_M_PER_DEG)
+        self._pose_std = np.repeat((sway_m, np.radians(turn_deg)), 3)[:, None]
+        spectrum = _worn_sway_spectrum if settings.worn else _sway_spectrum
+        self._sway = ShapedNoise(seeds.varying("pose"), 6, rate, spectrum, frame_s=16)
 
     def pose(self, times: Array) -> Array:
         """(6, samples), in the order of `POSE_CHANNELS`."""
-        return _POSE_STD * self._sway(times)
+        return self._pose_std * self._sway(times)
 
     def field(self, pose: Array, room_time_courses: Array) -> Array:
         """(samples, channels): what the sensors see beyond what they would at rest."""
@@ -72,3 +117,8 @@ def _jacobian(room: list[Dipoles], points: Array, axes: Array) -> Array:
 
 def _sway_spectrum(hz: Array) -> Array:
     return 1 / ((1 + (hz / 0.3) ** 2) * (1 + (hz / 3) ** 2))
+
+
+def _worn_sway_spectrum(hz: Array) -> Array:
+    """A published spectrum of a moving subject falls 18-fold from 3 to 10 Hz."""
+    return (1 + (hz / 0.5) ** 2) ** -1.2

@@ -13,6 +13,12 @@ from ...core.settings import Settings
 _MAX_CHANNELS = 2048
 _AXES = {"dual": 2, "triaxial": 3}
 _NAMED_RIGS = ("paper", "card32", "wholehead")
+_MIN_BPM = 30
+_TRACKED_TURN_DEG = 2.0
+# What `worn` brings, always and with a subject. 19 nT turns an axis by 3° a nanotesla, as Borna et
+# al. (2022) measured; 1° in 1 nT gives the published spectra of seated subjects.
+_WORN_HELMET = {"broadband_ft": 45.0, "resonance_nt": 19.0}
+_WORN_SUBJECT = {"turn_deg": 1.0, "heartbeat_bpm": 70.0, "rubs_per_minute": 4.0}
 
 
 class Span(Settings):
@@ -61,6 +67,24 @@ class Fault(Span):
     """How it fails."""
 
 
+class Seizure(Span):
+    """A rhythmic discharge of one dipole in the head, at 3 Hz with a harmonic."""
+
+    nam: float = Field(default=300.0, ge=0, le=1e6)
+    """Its amplitude in nA·m."""
+
+
+class Askew(Settings):
+    """A channel that is not as the layout says, in the empty room too."""
+
+    channel: str
+    """Its name."""
+    degrees: float = Field(default=0.0, ge=0, le=180)
+    """How far its axis is turned."""
+    gain: float = Field(default=1.0, ge=-10, le=10)
+    """A factor on its gain. -1 inverts it."""
+
+
 def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
@@ -78,6 +102,8 @@ class SimulatorSettings(Settings):
     """paper, card32, wholehead, dual:N or triaxial:N, for N sensors."""
     scene: Literal["head", "phantom", "empty"] = "head"
     """What is in the helmet."""
+    worn: bool = False
+    """A helmet as labs use it: taken off its stand onto a moving head, in a busy room."""
     room: int = Field(default=0, ge=0)
     """Seeds what stays put: the sensors' errors and the places of all sources."""
     seed: int = Field(default=0, ge=0)
@@ -94,6 +120,12 @@ class SimulatorSettings(Settings):
     """Lines that the empty room lacks: [17, 41], or [{hz=17, pt=10, start_s=30, stop_s=90}]."""
     brain_tones: Annotated[tuple[BrainTone, ...], BeforeValidator(_from_frequencies)] = ()
     """Further dipoles in the head: [59], or [{hz=59, nam=20}]."""
+    spikes_per_minute: float | None = Field(default=None, gt=0, le=60)
+    """Add epileptic spikes of 400 nA·m."""
+    seizures: Annotated[tuple[Seizure, ...], BeforeValidator(_as_list)] = ()
+    """Rhythmic discharges, each from a new place in the head: [{start_s=30, stop_s=50}]."""
+    broadband_ft: float | None = Field(default=None, ge=0, le=1e6)
+    """White interference from three places, in fT/√Hz in all. By default 45 if worn, else 0."""
     tone_hz: float | None = Field(default=None, gt=0)
     """A test tone, added alike to every field channel after the sensors' response."""
     tone_pt: float = Field(default=10.0, ge=0, le=1e6)
@@ -104,10 +136,22 @@ class SimulatorSettings(Settings):
     """A burst's peak on a typical channel."""
     movement: bool = False
     """Move the head in a 1 nT field with a 2 nT/m gradient, and add its pose as six channels."""
+    turn_deg: float | None = Field(default=None, ge=0, le=20)
+    """The head's RMS turn about each axis. By default 1 if worn, 2 with `movement`, else 0."""
+    remnant_nt: float = Field(default=1.0, ge=0, le=100)
+    """The static field that the head moves in. Its gradient is twice as much a metre."""
+    on_stand: bool = False
+    """Leave a worn helmet where it was calibrated, with its sensors zeroed as they were."""
+    resonance_nt: float | None = Field(default=None, ge=1)
+    """The sensors' half width, which sets their nonlinearity. By default 19 if worn, else none."""
+    rubs_per_minute: float | None = Field(default=None, ge=0, le=30)
+    """How often a cable rubs, and disturbs its sensor for 1 s. By default 4 if worn, else 0."""
+    askew: Annotated[tuple[Askew, ...], BeforeValidator(_as_list)] = ()
+    """Sensors that sit wrongly: [{channel="S03-Z", degrees=25}, {channel="S07-Y", gain=-1}]."""
     coupling_drift: float = Field(default=0.0, ge=0, le=0.5)
     """The fraction by which each reference's gain wanders, over minutes."""
-    heartbeat_bpm: float | None = Field(default=None, ge=30, le=240)
-    """Add a heartbeat: about 70 for an adult, 140 for an infant."""
+    heartbeat_bpm: float | None = Field(default=None, ge=0, le=240)
+    """Add a heartbeat: 70 for an adult, which is the default if worn; 140 for an infant; 0 none."""
     ecg: bool = False
     """Add a channel ECG that carries the heartbeat."""
     blinks_per_minute: float | None = Field(default=None, gt=0, le=60)
@@ -129,11 +173,31 @@ class SimulatorSettings(Settings):
             raise ValueError(f"There is no rig {rig!r}. {suggest(rig, known)}")
         return rig
 
+    @field_validator("heartbeat_bpm")
+    @classmethod
+    def _living_heart(cls, bpm: float | None) -> float | None:
+        if bpm and bpm < _MIN_BPM:
+            raise ValueError(f"It should be at least {_MIN_BPM}, or 0 for no heartbeat")
+        return bpm
+
     @model_validator(mode="after")
     def _ecg_has_a_heart(self) -> Self:
-        if self.ecg and self.heartbeat_bpm is None:
+        if self.ecg and not self.effective("heartbeat_bpm"):
             raise ValueError("ecg needs a heartbeat: set heartbeat_bpm too")
         return self
+
+    def effective(self, key: str) -> float:
+        """The value of a setting whose default depends on `worn`. 0 means that it is off."""
+        if (given := getattr(self, key)) is not None:
+            return given
+        if self.worn:
+            return _WORN_HELMET.get(key) or _WORN_SUBJECT[key] * (self.scene != "empty")
+        return _TRACKED_TURN_DEG if key == "turn_deg" and self.movement else 0.0
+
+    @property
+    def off_stand(self) -> bool:
+        """Whether the helmet is somewhere else than in the empty room."""
+        return self.worn and self.scene != "empty" and not self.on_stand
 
     @property
     def time_course_seed(self) -> int:
@@ -149,6 +213,8 @@ class SimulatorSettings(Settings):
 
     def empty_room(self) -> "SimulatorSettings":
         """The same rig and room at another time, with nobody in it and nothing happening."""
-        same = self.model_dump(include={"rig", "room", "paced", "mains_hz"})
+        same = self.model_dump(
+            include={"rig", "room", "paced", "mains_hz", "worn", "askew", *_WORN_HELMET}
+        )
         seed = self.time_course_seed if self.scene == "empty" else self.seed
         return SimulatorSettings(**same, scene="empty", seed=seed)

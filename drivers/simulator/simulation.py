@@ -7,10 +7,10 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import ConfigError
 from ...core.layout import Channel
-from .body import Body
+from .body import Body, Cables
 from .brain import Brain
-from .movement import POSE_CHANNELS, Movement
-from .rigs import CENTRE_M, build_rig
+from .movement import POSE_CHANNELS, Movement, Seat
+from .rigs import CENTRE_M, Rig, build_rig, on_shaped_head
 from .room import room_sources
 from .sensors import SensorModel, quantize
 from .settings import SimulatorSettings
@@ -18,6 +18,8 @@ from .sources import Dipoles, Seeds
 
 # Samples are made in chunks of one size, whatever is asked for, so every bit is repeatable.
 _CHUNK = 100
+# A worn helmet takes this long to go to its stand, or back.
+_HANDOVER_S = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +48,30 @@ class Simulation:
     def __init__(self, settings: SimulatorSettings) -> None:
         rig, seeds = build_rig(settings.rig), Seeds(settings.room, settings.time_course_seed)
         _check_frequencies(settings, rig.rate)
+        if settings.worn:
+            rig = on_shaped_head(rig)
         others = [Channel("TRIG", "trigger", "V")]
         others += [Channel("ECG", "aux", "V")] * settings.ecg + POSE_CHANNELS * settings.movement
         self.settings = settings
         self.layout = rig.layout(others)
         self.rate = rig.rate
         self.origin_m, self.radius_m = CENTRE_M, rig.scalp_m
-        """The true sphere of the head, in the frame of the layout."""
+        """The head's centre in the frame of the layout, and its mean radius."""
         self.position = 0
         """Index of the next sample."""
         self.empty_until = 0
-        """Before this sample the helmet is empty: no brain, heart, eyes or stimuli."""
+        """Before this sample the helmet is empty: no subject, and a worn one is on its stand."""
         self._sensors = SensorModel(settings, rig, self.layout, seeds)
         self.intrinsic_row = self._sensors.intrinsic_row
         """The row of the sensor with the intrinsic line near 8 Hz."""
         self._brain, self._body = Brain(settings, rig, seeds), Body(settings, rig, seeds)
-        points, axes = rig.points, self._sensors.axes
-        room = room_sources(settings, rig, seeds)
-        self._room_mixture = _Mixture(room, points, axes)
-        self._brain_mixture = _Mixture(self._brain.sources, points, axes)
-        self._body_mixture = _Mixture(self._body.sources, points, axes)
-        self._movement = (
-            Movement(room, points, axes, rig.rate, seeds) if settings.movement else None
-        )
+        self.dipoles_m = {part: at + CENTRE_M for part, at in self._brain.positions.items()}
+        """The brain's (dipoles, 3) in the layout's frame, by part, such as "auditory"."""
+        self.true_axes = self._sensors.axes
+        """(field channels, 3): the sensitive axes on the stand, each as long as its gain."""
+        rubs = settings.effective("rubs_per_minute")
+        self._cables = Cables(rubs, rig, seeds) if rubs else None
+        self._mix(rig, seeds)
         # The sensors have been on for a while, so their filters start from a chunk before 0.
         self._chunk = self._make(-_CHUNK)
 
@@ -85,22 +88,57 @@ class Simulation:
             self.position += count
         return Parts(*parts.transpose(0, 2, 1))
 
+    def _mix(self, rig: Rig, seeds: Seeds) -> None:
+        """Find the patterns of all sources. The room's are on each of the sensors' components."""
+        settings, sensors, count = self.settings, self._sensors, len(rig.names)
+        rows = np.tile(np.arange(count), len(sensors.components))
+        points, axes = rig.points[rows], np.vstack(sensors.components)
+        moves = rows < (rig.on_helmet if settings.worn else count)
+        room = room_sources(settings, rig, seeds)
+        self._stand_mixture = _Mixture(room, points, axes)
+        if settings.off_stand:
+            seat = Seat.off_stand(seeds)
+            room = [seat.view(source) for source in room]
+            points, axes = seat.sensors(points, axes * sensors.rezeroed[rows, None], moves)
+        self._room_mixture = _Mixture(room, points, axes)
+        self._brain_mixture = _Mixture(self._brain.sources, points[:count], axes[:count])
+        self._body_mixture = _Mixture(self._body.sources, points[:count], axes[:count])
+        self._movement = None
+        if settings.movement or settings.effective("turn_deg"):
+            moving = axes * moves[:, None]
+            self._movement = Movement(settings, room, points, moving, rig.rate, seeds)
+        self._on_head = 1.0
+
+    def _room_field(self, times: Array, present: Array) -> tuple[Array, Array | None]:
+        """The room's field as the sensors give it, and the head's pose if it moves."""
+        room, pose = self._room_mixture.time_courses(times), None
+        field = self._room_mixture.field(room)
+        if self._movement:
+            pose = self._movement.pose(times)
+            field += self._movement.field(pose, room)
+        if self.settings.worn and not (present[0] and self._on_head == 1):
+            steps = np.arange(1, _CHUNK + 1) * (1 if present[0] else -1)
+            on_head = np.clip(self._on_head + steps / (_HANDOVER_S * self.rate), 0, 1)
+            self._on_head, share = on_head[-1], np.sin(np.pi / 2 * on_head) ** 2
+            field += (1 - share[:, None]) * (self._stand_mixture.field(room) - field)
+            pose = None if pose is None else share * pose
+        return self._sensors.respond(field), pose
+
     def _make(self, first: int) -> Array:
         """(4, samples, channels), in the order of the fields of `Parts`."""
         index = np.arange(first, first + _CHUNK)
         times, present = index / self.rate, (index >= self.empty_until) | (not self.empty_until)
-        room = self._room_mixture.time_courses(times)
         brain = self._brain_mixture.field(present * self._brain_mixture.time_courses(times))
-        interference = self._room_mixture.field(room)
+        interference, pose = self._room_field(times, present)
         if self._body.sources:
             body = present * self._body_mixture.time_courses(times)
             interference += self._body_mixture.field(body)
+        if self._cables:
+            interference += present[:, None] * self._cables.field(times)
         others = [present * self._brain.trigger(times)]
         if self.settings.ecg:
             others.append(present * self._body.ecg(times))
-        if self._movement:
-            pose = self._movement.pose(times)
-            interference += self._movement.field(pose, room)
+        if self.settings.movement and pose is not None:
             others.extend(pose)
         brain, interference, noise = self._sensors.measure(times, brain, interference)
         if hz := self.settings.tone_hz:

@@ -1,14 +1,13 @@
 """Groups of dipoles with their time courses, and the seeds that they are drawn from."""
 
 import zlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from ...core.block import Array
-from .fields import magnetic_dipoles
+from .fields import Field, magnetic_dipoles
 from .rigs import Rig
 from .time_courses import TimeCourse
 
@@ -17,8 +16,8 @@ from .time_courses import TimeCourse
 class Dipoles:
     """A group of dipoles of one kind: their lead field and their time courses."""
 
-    field: Callable[[Array, Array], Array]
-    """Maps points and axes to (channels, sources): tesla for a time course of 1."""
+    field: Field
+    """For a time course of 1."""
     time_course: TimeCourse
 
     @classmethod

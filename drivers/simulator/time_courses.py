@@ -88,14 +88,35 @@ def wandering_line(
     return time_course
 
 
-def gate(span: Span, time_course: TimeCourse) -> TimeCourse:
-    """The time course within the span, switched on and off over 50 ms."""
+def gate(span: Span, time_course: TimeCourse, ramp_s: float = 0.05) -> TimeCourse:
+    """The time course within the span, switched on and off over `ramp_s`."""
 
     def gated(times: Array) -> Array:
         inside = np.minimum(times - span.start_s if span.start_s else np.inf, span.end_s - times)
-        return time_course(times) * np.sin(np.pi / 2 * np.clip(inside / 0.05, 0, 1)) ** 2
+        return time_course(times) * np.sin(np.pi / 2 * np.clip(inside / ramp_s, 0, 1)) ** 2
 
     return gated
+
+
+def rattle(
+    rng: np.random.Generator, start_s: float, seconds: float, low_hz: float, high_hz: float
+) -> TimeCourse:
+    """One row of noise within a band, which swells and dies away, with a peak of 1."""
+    omega = 2 * np.pi * np.exp(rng.uniform(np.log(low_hz), np.log(high_hz), (24, 1)))
+    phase = rng.uniform(0, 2 * np.pi, (24, 1))
+
+    def wave(lag: Array) -> Array:
+        envelope = np.sin(np.pi * np.clip(lag / seconds, 0, 1)) ** 2
+        return envelope * np.sin(omega * lag + phase).sum(axis=0, keepdims=True)
+
+    peak = np.abs(wave(np.linspace(0, seconds, 700))).max()
+
+    def time_course(times: Array) -> Array:
+        if times[-1] < start_s or times[0] > start_s + seconds:
+            return np.zeros((1, len(times)))
+        return wave(times - start_s) / peak
+
+    return time_course
 
 
 class EventTrain:

@@ -11,8 +11,8 @@ from opmd.pipeline.runner import Runner
 
 
 @cache
-def calibration_of(rig):
-    empty = Simulation(SimulatorSettings(rig=rig).empty_room())
+def calibration_of(empty_room):
+    empty = Simulation(empty_room)
     return fit_calibration(
         ChainSpec(empty.layout, empty.rate), empty.next(round(30 * empty.rate)).data
     )
@@ -22,8 +22,9 @@ class Scene(SimulatedRecording):
     """A simulated recording, with the calibration of its rig's empty room."""
 
     def __init__(self, rig, seconds, calibrated=True, **settings):
-        super().__init__(SimulatorSettings(rig=rig, **settings), seconds)
-        self.calibration = calibration_of(rig) if calibrated else None
+        settings = SimulatorSettings(rig=rig, **settings)
+        super().__init__(settings, seconds)
+        self.calibration = calibration_of(settings.empty_room()) if calibrated else None
 
     def clean(self, *sets, data=None, stream="clean", stages=None):
         """Afterwards `runner` has the chain and its events."""
