@@ -3,10 +3,10 @@
 import io
 import logging
 import os
-import signal
 import sys
 
 from ..core.errors import OpmdError
+from ..core.signals import exit_on_signals
 from .shortcut import run_status
 
 
@@ -19,8 +19,7 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("opmd").setLevel(logging.INFO)
-    # Unwind as after Ctrl-C, so that a job that is told to end removes its unfinished output.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    exit_on_signals()
     try:
         if not run_status(sys.argv[1:]):
             from .application import application

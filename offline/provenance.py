@@ -1,7 +1,6 @@
 """The provenance of a cleaned file: what is kept beside it, so that its chain can be rebuilt."""
 
 import shutil
-import tempfile
 from collections.abc import Generator, Iterable
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,13 +11,16 @@ from ..core.block import Array, Bad
 from ..core.changes import Calibration, Model, Recalibration
 from ..core.errors import OpmdError
 from ..core.events import Event
+from ..core.signals import signals_deferred
 from ..core.spans import bad_channels
 from ..dsp.chain.chain import Chain
 from ..dsp.framework.projector import Projector
 from ..formats.recording import Recording
 from ..formats.store.calibration import calibration_to_bytes
+from ..formats.store.drafts import draft_folder
 from ..formats.store.models import model_to_bytes
 from ..formats.store.run_paths import RunPaths
+from ..formats.store.sharing import replace
 from ..pipeline.config.schema import Config
 
 
@@ -41,16 +43,16 @@ def chain_folder(
     final = _beside(cleaned)
     if final.folder.exists() and not final.config.exists():
         raise OpmdError(f"{final.folder} is in the way. Move it, or choose another name.")
-    cleaned.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".opmd-", dir=cleaned.parent) as hidden:
-        draft = RunPaths(Path(hidden, "chain"), final.number)
+    with draft_folder(cleaned.parent) as hidden:
+        draft = RunPaths(hidden / "chain", final.number)
         draft.models.mkdir(parents=True)
         draft.config.write_text(config.to_toml(), encoding="utf-8")
         if calibration:
             draft.calibration.write_bytes(calibration_to_bytes(calibration))
         yield draft
-        shutil.rmtree(final.folder, ignore_errors=True)
-        draft.folder.rename(final.folder)
+        with signals_deferred():
+            shutil.rmtree(final.folder, ignore_errors=True)
+            replace(draft.folder, final.folder)
 
 
 def store(run: RunPaths, change: Model | Recalibration) -> None:

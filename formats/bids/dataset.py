@@ -2,7 +2,6 @@
 
 import re
 import shutil
-import tempfile
 import warnings
 from collections.abc import Callable, Generator
 from contextlib import contextmanager
@@ -16,11 +15,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...core.errors import ConfigError, OpmdError
+from ...core.signals import signals_deferred
 from ..mne.write import Projectors, save_fif
 from ..readers import open_recording
 from ..recording import Recording
+from ..store.drafts import draft_folder
 from ..store.output import refuse_existing
 from ..store.run_paths import RunPaths
+from ..store.sharing import replace
 from .sidecars import DERIVATIVES, QUSPIN_COILS, describe_derivatives, mend_sidecars
 
 if TYPE_CHECKING:
@@ -122,11 +124,11 @@ class Dataset:
         import mne
 
         with (
-            tempfile.TemporaryDirectory(dir=self._draft) as folder,
+            draft_folder(self._draft) as folder,
             warnings.catch_warnings(action="ignore"),
             mne.use_log_level("error"),
         ):
-            save_fif(path := Path(folder, "whole_raw.fif"), recording, projectors, progress)
+            save_fif(path := folder / "whole_raw.fif", recording, projectors, progress)
             raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
             try:
                 _write_raw(raw, target)
@@ -143,16 +145,16 @@ def open_dataset(root: Path, overwrite: bool = False) -> Generator[Dataset]:
     if root.is_file():
         raise ConfigError(f"{root} is a file. Name a folder for BIDS, or end the name in .fif.")
     beside = next(folder for folder in (root, *root.resolve().parents) if folder.is_dir())
-    with tempfile.TemporaryDirectory(prefix=".opmd-", dir=beside) as folder:
-        draft = Path(folder)
+    with draft_folder(beside) as draft:
         for top in (root, root / DERIVATIVES):
             for shared in (file for pattern in _SHARED for file in top.glob(pattern)):
                 _transfer(shared, draft / shared.relative_to(root), shutil.copy)
         yield Dataset(root, draft, overwrite)
-        for file in sorted(draft.rglob("*"), key=lambda file: file.suffix == ".fif"):
-            # MNE-BIDS leaves its lock files behind.
-            if file.is_file() and file.suffix != ".lock":
-                _transfer(file, root / file.relative_to(draft), Path.replace)
+        with signals_deferred():
+            for file in sorted(draft.rglob("*"), key=lambda file: file.suffix == ".fif"):
+                # MNE-BIDS leaves its lock files behind.
+                if file.is_file() and file.suffix != ".lock":
+                    _transfer(file, root / file.relative_to(draft), replace)
 
 
 def _bids_path(root: Path, labels: Labels) -> "BIDSPath":

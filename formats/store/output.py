@@ -1,15 +1,16 @@
 """Atomic writing: a failure leaves no file half-written."""
 
 import os
-import shutil
-import tempfile
 from collections.abc import Generator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from ...core.errors import OpmdError
+from ...core.signals import signals_deferred
 from ..tables.text import to_json
+from .drafts import draft_folder
+from .sharing import replace
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
@@ -26,24 +27,16 @@ def staged(path: Path, overwrite: bool = False) -> Generator[Path]:
     On success everything written in that folder moves beside `path`, `path` itself last.
     """
     refuse_existing(path, overwrite)
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        folder = Path(tempfile.mkdtemp(prefix=".opmd-", dir=path.parent))
-    except OSError as error:
-        raise OpmdError(
-            f"Cannot write in {path.parent}: {error.strerror}. Choose another folder."
-        ) from error
-    try:
+    with draft_folder(path.parent) as folder:
         yield folder / path.name
         written = sorted(folder.iterdir(), key=lambda file: file.name == path.name)
         for file in written:
             refuse_existing(path.parent / file.name, overwrite)
-        for file in written:
             with file.open("rb+") as stream:
                 os.fsync(stream.fileno())
-            file.replace(path.parent / file.name)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+        with signals_deferred():
+            for file in written:
+                replace(file, path.parent / file.name)
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int = 2) -> None:
