@@ -42,8 +42,8 @@ def serve(
     if simulate is not None and replay is not None:
         raise BadParameter("--simulate and --replay are two sources. Choose one.")
 
+    from ..core.systemd import log_to_journal
     from ..daemon.service import serve as run
-    from ..daemon.systemd import log_to_journal
     from ..pipeline.config.schema import load_config
 
     log_to_journal()

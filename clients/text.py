@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from ..core.text import printable
 from ..core.wire import Message
 
 
 def table(rows: Sequence[Sequence[object]], indent: str = "") -> str:
-    cells = [[_printable(cell) for cell in row] for row in rows]
+    cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(indent + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -108,8 +109,3 @@ def _removing(components: list[dict[str, Any]]) -> str:
 
 def _reasons(health: dict[str, Any]) -> str:
     return ", ".join(filter(None, [*health.get("reasons", ()), health.get("warning")]))
-
-
-def _printable(value: object) -> str:
-    """A name with a newline or an escape code in it must not rearrange the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))

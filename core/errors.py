@@ -3,6 +3,8 @@
 import logging
 from collections.abc import Iterable
 
+from .text import printable
+
 
 class OpmdError(Exception):
     """The base of every error whose message names a cause and a remedy.
@@ -46,4 +48,4 @@ def listing(names: Iterable[str], limit: int = 8) -> str:
     """Join names for a message, cutting a long list short."""
     names = list(names)
     rest = f" and {len(names) - limit} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + rest
+    return ", ".join(map(printable, names[:limit])) + rest

@@ -15,6 +15,7 @@ from ..core.address import Address
 from ..core.errors import ConfigError
 from ..core.keys import require_keys
 from ..core.signals import stop_on_signals
+from ..core.systemd import Notifier
 from ..core.wire import SOURCE_ENDED
 from ..drivers.factory import driver_for
 from ..pipeline.config.schema import Config
@@ -24,7 +25,6 @@ from .realtime.worker import Priority, Worker
 from .server.handlers import RequestHandlers
 from .server.sockets import Sockets
 from .server.status import StatusReporter
-from .systemd import Notifier
 
 log = logging.getLogger(__name__)
 

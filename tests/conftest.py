@@ -14,6 +14,14 @@ settings.register_profile("opmd", derandomize=True, deadline=None, max_examples=
 settings.load_profile("opmd")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def state_folder(tmp_path_factory):
+    """No daemon of a test may keep its state in the user's own folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of other people's recordings, which are not part of the project."""

@@ -48,13 +48,17 @@ class Daemon:
 
 @contextmanager
 def daemon(*arguments, address=None, key=None, env=None):
-    """Run `opmd serve ARGUMENTS`, from when it answers. `env` adds to the environment."""
+    """Run `opmd serve ARGUMENTS`, from when it answers. `env` adds to the environment.
+
+    It takes up no earlier daemon's state, unless `env` gives both the same `XDG_STATE_HOME`.
+    """
     address = address or free_address()
     with tempfile.TemporaryDirectory() as folder, Control(address, key, timeout=0.5) as control:
         log_path = Path(folder) / "daemon.log"
         with log_path.open("wb") as log:
             command = [OPMD, "serve", *map(str, arguments), "--address", address]
-            process = subprocess.Popen(command, stderr=log, env=os.environ | (env or {}))
+            env = os.environ | {"XDG_STATE_HOME": folder} | (env or {})
+            process = subprocess.Popen(command, stderr=log, env=env)
         running = Daemon(address, process, control, log_path)
 
         def answers():

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from opmd.daemon.systemd import Notifier, log_to_journal
+from opmd.core.systemd import Notifier, log_to_journal
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="systemd runs on Linux only")
 
