@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from .block import Array
 from .errors import OpmdError, listing, suggest
+from .frames import FIDUCIALS, Transform, Vector, as_transform, as_vector, head_frame, transformed
 
 ChannelKind = Literal["primary", "reference", "trigger", "aux"]
-Vector = tuple[float, float, float]
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +33,9 @@ class Channel:
         The unit vector along the sensitive axis.
     limit : float or None
         The magnitude at which the channel saturates, in its unit, where that is known.
+    gain : float or None
+        Its calibrated gain over the nominal one, if a layout file gave that. The samples have been
+        divided by it.
     """
 
     name: str
@@ -41,6 +44,7 @@ class Channel:
     position: Vector | None = None
     orientation: Vector | None = None
     limit: float | None = None
+    gain: float | None = None
 
     @property
     def is_field(self) -> bool:
@@ -81,11 +85,17 @@ class Layout:
         "nasion", "lpa" and "rpa", in metres in the frame of the sensors; empty if unknown.
     device_to_head : 4 × 4 nested tuple of float, or None
         The rigid transform from the frame of the sensors to MNE's head frame, in metres.
+    head_coils, head_shape : tuple of (tuple of 3 float)
+        The digitised head coils and points of the scalp, in metres in the frame of the sensors.
     """
 
     channels: tuple[Channel, ...]
     fiducials: Mapping[str, Vector] = field(default_factory=dict)
-    device_to_head: tuple[tuple[float, ...], ...] | None = None
+    device_to_head: Transform | None = None
+    head_coils: tuple[Vector, ...] = ()
+    head_shape: tuple[Vector, ...] = ()
+    pending_gains: Mapping[str, float] = field(default_factory=dict)
+    """By channel, a layout file's gains, until `with_gains_applied` makes them the channels'."""
 
     def __post_init__(self) -> None:
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
@@ -167,12 +177,67 @@ class Layout:
     def orientations(self) -> Array:
         return np.array([c.orientation or (np.nan,) * 3 for c in self.channels], dtype=float)
 
-    def to_map(self) -> dict[str, Any]:
+    def head_transform(self) -> Array | None:
+        """4 × 4 from the sensors to the head: `device_to_head`, or else that of the fiducials."""
+        if self.device_to_head is not None:
+            return np.array(self.device_to_head, dtype=float)
+        if not set(FIDUCIALS) <= self.fiducials.keys():
+            return None
+        return head_frame(*(self.fiducials[name] for name in FIDUCIALS))
+
+    def with_head_at(self, device_to_head: Array) -> "Layout":
+        """The layout with another transform. The digitised points go with the head."""
+        before, placed = self.head_transform(), as_transform(device_to_head)
+        if before is None or np.array_equal(before, device_to_head):
+            return replace(self, device_to_head=placed)
+        motion = np.linalg.pinv(device_to_head) @ before
+
+        def moved(points: Any) -> tuple[Vector, ...]:
+            return tuple(map(as_vector, transformed(motion, list(points))))
+
+        return replace(
+            self,
+            device_to_head=placed,
+            fiducials=dict(zip(self.fiducials, moved(self.fiducials.values()), strict=True)),
+            head_coils=moved(self.head_coils),
+            head_shape=moved(self.head_shape),
+        )
+
+    def with_head_of(self, other: "Layout") -> "Layout":
+        """The layout with the head where `other` has it, and with whichever points that has."""
+        transform = other.head_transform()
+        moved = self if transform is None else self.with_head_at(transform)
+        return replace(
+            moved,
+            fiducials=other.fiducials or moved.fiducials,
+            head_coils=other.head_coils or moved.head_coils,
+            head_shape=other.head_shape or moved.head_shape,
+        )
+
+    def with_gains_applied(self) -> tuple["Layout", Array]:
+        """The layout after its pending gains, and the (channels,) factors for the samples.
+
+        A gain that the samples have been divided by already is undone, so none counts twice.
+        """
+        channels, factors = list(self.channels), np.ones(len(self))
+        for name, gain in self.pending_gains.items():
+            channel = channels[row := self.index(name)]
+            factors[row] = factor = (channel.gain or 1.0) / gain
+            limit = channel.limit and channel.limit * factor
+            channels[row] = replace(channel, gain=gain, limit=limit)
+        return replace(self, channels=tuple(channels), pending_gains={}), factors
+
+    def head_map(self) -> dict[str, Any]:
+        """The head's part of `to_map`."""
         return {
-            "channels": [asdict(channel) for channel in self.channels],
             "fiducials": dict(self.fiducials),
             "device_to_head": self.device_to_head,
+            "head_coils": self.head_coils,
+            "head_shape": self.head_shape,
         }
+
+    def to_map(self) -> dict[str, Any]:
+        return {"channels": [asdict(channel) for channel in self.channels], **self.head_map()}
 
     @classmethod
     def from_map(cls, message: Mapping[str, Any]) -> "Layout":
@@ -181,17 +246,18 @@ class Layout:
                 entry["name"],
                 entry["kind"],
                 entry["unit"],
-                _vector(entry["position"]) if entry.get("position") else None,
-                _vector(entry["orientation"]) if entry.get("orientation") else None,
+                as_vector(entry["position"]) if entry.get("position") else None,
+                as_vector(entry["orientation"]) if entry.get("orientation") else None,
                 entry.get("limit"),
+                entry.get("gain"),
             )
-            for entry in message["channels"]
+            for entry in message.get("channels", ())
         )
-        fiducials = {name: _vector(at) for name, at in (message.get("fiducials") or {}).items()}
         transform = message.get("device_to_head")
-        return cls(channels, fiducials, tuple(map(tuple, transform)) if transform else None)
-
-
-def _vector(values: Any) -> Vector:
-    x, y, z = map(float, values)
-    return x, y, z
+        return cls(
+            channels,
+            {name: as_vector(at) for name, at in (message.get("fiducials") or {}).items()},
+            as_transform(transform) if transform else None,
+            tuple(map(as_vector, message.get("head_coils") or ())),
+            tuple(map(as_vector, message.get("head_shape") or ())),
+        )

@@ -33,6 +33,7 @@ def _recording_lines(facts: Facts) -> list[tuple[str, Any]]:
         ("References", listing((c["name"] for c in channels if c["kind"] == "reference"), 16)),
         ("Unplaced", listing(facts["unplaced"], 16)),
         ("Fiducials", ", ".join(facts["fiducials"])),
+        ("Head", _head(facts)),
         ("Bad", listing(facts["bad"], 16) or "none"),
         ("Events", _counts(facts["events"]) or "none"),
         ("Gaps", listing(lost) or "none"),
@@ -60,6 +61,15 @@ def _other_lines(facts: Facts) -> list[tuple[str, Any]]:
             text = listing(value, 16) if isinstance(value, list) else value
             lines.append((key.capitalize(), text))
     return lines
+
+
+def _head(facts: Facts) -> str:
+    known = {
+        "a device-to-head transform": facts["device_to_head"],
+        f"{len(facts['head_coils'])} coils": facts["head_coils"],
+        f"{len(facts['head_shape'])} points of its shape": facts["head_shape"],
+    }
+    return ", ".join(text for text, there in known.items() if there)
 
 
 def _counts(counts: Mapping[str, int]) -> str:

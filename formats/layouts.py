@@ -9,8 +9,7 @@ from pathlib import Path
 
 from ..core.errors import OpmdError, listing
 from ..core.layout import Channel, Layout
-from .mne.info import from_info
-from .mne.read import is_fif, read_info
+from .mne.read import is_fif, read_layout
 from .tables.positions import read_positions
 
 log = logging.getLogger(__name__)
@@ -19,22 +18,23 @@ log = logging.getLogger(__name__)
 def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
     """Place the field channels by name, from a table or a FIF file. Others stay as they were.
 
-    `own` marks a recording's own sidecar, whose rows are never matched by their order.
+    A file with gains is a calibration of the sensors. Its gains become the layout's pending ones,
+    and a channel that it lists with no position loses its own.
+
+    `own` marks a recording's own sidecar. Its rows are never matched by their order, and the
+    samples have its gains already.
     """
     path = Path(path)
     fields = [channel for channel in layout.channels if channel.is_field]
     if is_fif(path):
-        source = from_info(read_info(path))
+        source = read_layout(path)
         listed = [channel for channel in source.channels if channel.is_placed]
-        layout = replace(
-            layout,
-            fiducials=source.fiducials or layout.fiducials,
-            device_to_head=source.device_to_head or layout.device_to_head,
-        )
+        unplaced = [channel.name for channel in source.channels if not channel.is_placed]
+        layout = layout.with_head_of(source)
         matched = _by_name(fields, listed)
     else:
         table = read_positions(path)
-        listed = table.channels
+        listed, unplaced = table.channels, table.unplaced
         if table.inferred:
             log.info("%s: lengths are read as %s, the one unit that fits a head.", path, table.unit)
         matched = _by_name(fields, listed)
@@ -46,9 +46,11 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
             f"and the data has {listing(c.name for c in fields)}. Use the same names in both, or "
             "add a column `Sensor` that names the channel in each slot."
         )
+    gains = {name: entry.gain for name, entry in matched.items() if entry.gain}
+    unfitted = _by_name(fields, [Channel(name) for name in unplaced]) if gains else {}
     channels = tuple(
         replace(channel, position=entry.position, orientation=entry.orientation)
-        if (entry := matched.get(channel.name))
+        if (entry := matched.get(channel.name) or unfitted.get(channel.name))
         else channel
         for channel in layout.channels
     )
@@ -57,7 +59,9 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
     used = {entry.name for entry in matched.values()}
     if own and (stray := [p.name for p in listed if p.name not in used | set(layout.names)]):
         log.warning("%s places %s, which the recording does not have.", path, listing(stray))
-    return replace(layout, channels=channels)
+    if own:
+        return replace(layout, channels=tuple(replace(c, gain=gains.get(c.name)) for c in channels))
+    return replace(layout, channels=channels, pending_gains={**layout.pending_gains, **gains})
 
 
 def _by_name(fields: Sequence[Channel], listed: Sequence[Channel]) -> dict[str, Channel]:

@@ -87,7 +87,9 @@ def open_recording(path: Path | str, options: ReadOptions | None = None) -> Reco
         _apply_kinds(recording, options)
         _apply_unit(recording, options)
         if options.layout:
-            recording.layout = apply_layout(recording.layout, options.layout)
+            placed = apply_layout(recording.layout, options.layout)
+            recording.layout, factors = placed.with_gains_applied()
+            recording.scale = recording.scale * factors
         recording.resources = resources.pop_all()
     for warning in recording.warnings:
         log.warning("%s: %s", path, warning)

@@ -11,12 +11,13 @@ from ..core.events import FORCED_REASONS, Event
 from ..core.layout import Layout
 from ..dsp.health import Inspector
 from ..dsp.triggers import TriggerDetector
+from ..formats.layouts import apply_layout
 from .config.schema import Config
 from .pose import pose_for
 
 
 class RawInspection:
-    """The step from a source's blocks to `raw`: it adds the pose, and finds faults and triggers.
+    """The step from a source's blocks to `raw`: gains and pose, then faults and triggers.
 
     One thread gives it blocks, and any thread may mark a channel.
     """
@@ -30,6 +31,10 @@ class RawInspection:
         live: bool = False,
     ) -> None:
         """`opening` is a file's first samples, which show the rails that it does not state."""
+        if live and config.layout:
+            layout = apply_layout(layout, config.layout)
+        layout, factors = layout.with_gains_applied()
+        self._gain_factors = factors if (factors != 1).any() else None
         self.pose = pose_for(config.pose, config.triggers, layout, rate, live)
         self.layout = layout = self.pose.layout if self.pose else layout
         """Of the raw stream."""
@@ -40,13 +45,15 @@ class RawInspection:
         self._lock = threading.Lock()
         self._position = 0
         if opening is not None:
-            self._inspector.preview(opening)
+            self._inspector.preview(opening * factors[:, None])
 
     def inspect(self, block: Block) -> tuple[list[Mask], list[Event]]:
         """Make a source's block into raw, and return the masks and events up to its end.
 
         The block's own `channel` events mask or release a channel. Its other events pass through.
         """
+        if self._gain_factors is not None:
+            block.data = block.data * self._gain_factors[:, None]
         if self.pose:
             block.data = self.pose.add(block).data
         # What is on the wire is exactly what gets cleaned, so a recording of it repeats the run.
@@ -81,6 +88,8 @@ class RawInspection:
         if fields.get("reason") in FORCED_REASONS and fields.get("channel") in self.layout.names:
             row = self.layout.index(fields["channel"])
             bad, limit = bool(fields.get("bad")), fields.get("limit")
+            if limit and self._gain_factors is not None:
+                limit *= float(self._gain_factors[row])
             with self._lock:
                 self._inspector.force_bad(row, fields["reason"], bad, event.sample, limit)
         return True

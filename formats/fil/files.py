@@ -47,6 +47,8 @@ class Sidecar(BaseModel):
     PositionUnits: Literal["m", "cm", "mm"] | None = None
     Fiducials: dict[str, Vector] = {}
     DeviceToHead: tuple[_Row, _Row, _Row, _Row] | None = None
+    HeadCoils: tuple[Vector, ...] = ()
+    HeadShape: tuple[Vector, ...] = ()
     Samples: int | None = None
     """With `SHA256`, written at a clean close."""
     SHA256: str | None = None

@@ -19,7 +19,7 @@ from ..tables.delimited import is_missing
 from ..tables.events import read_events
 from ..tables.units import layout_in_si
 from .files import FilFiles, Sidecar, read_sidecar
-from .sidecars import ChannelTable, read_fiducials
+from .sidecars import ChannelTable, read_landmarks
 
 
 def read_fil(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
@@ -86,8 +86,11 @@ def _layout(table: ChannelTable, sidecar: Sidecar, files: FilFiles) -> tuple[Lay
         if limit is not None and not is_missing(row.cell(limit)) and np.isfinite(factor):
             channel = replace(channel, limit=table.number(row, limit) * factor)
         channels.append(channel)
-    fiducials = sidecar.Fiducials or read_fiducials(files.sidecar("coordsystem.json"))
-    return Layout(tuple(channels), fiducials, sidecar.DeviceToHead), scale
+    head = Layout((), sidecar.Fiducials, sidecar.DeviceToHead, sidecar.HeadCoils, sidecar.HeadShape)
+    if not head.fiducials:
+        fiducials, coils = read_landmarks(files.sidecar("coordsystem.json"))
+        head = replace(head, fiducials=fiducials, head_coils=head.head_coils or coils)
+    return replace(head, channels=tuple(channels)), scale
 
 
 def _events(files: FilFiles, rate: float, first: int) -> list[Event]:

@@ -1,12 +1,16 @@
-"""The channels and fiducials that FIL's and Cerca's sidecars describe."""
+"""The channels, fiducials and head coils that FIL's and Cerca's sidecars describe."""
 
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...core.errors import OpmdError, suggest
-from ...core.layout import ChannelKind, Vector
+from ...core.frames import Vector, as_vector
+from ...core.layout import ChannelKind
 from ..tables.delimited import Row, Table, fold
+from ..tables.points import FIDUCIAL_NAMES
 from ..tables.text import normalize_name, read_json
 from ..tables.units import METRE_EXPONENT, unit_symbol
 
@@ -15,7 +19,6 @@ _KINDS: dict[str, ChannelKind] = {
     **dict.fromkeys(("megrefmag", "ref", "refmag", "megrefgradaxial"), "reference"),
     **dict.fromkeys(("trig", "trigger", "stim"), "trigger"),
 }
-_FIDUCIALS = {"nas": "nasion", "nasion": "nasion", "lpa": "lpa", "rpa": "rpa"}
 
 
 class ChannelTable(Table):
@@ -53,24 +56,39 @@ class ChannelTable(Table):
         return [self.name(row) for row in self.channels if row.cell(self._status).lower() == "bad"]
 
 
-def read_fiducials(path: Path) -> dict[str, Vector]:
-    """From `_coordsystem.json`, in metres. Points with other names, such as coil1, are left out."""
+def read_landmarks(path: Path) -> tuple[dict[str, Vector], tuple[Vector, ...]]:
+    """The fiducials and the head coils of a `_coordsystem.json`, in metres."""
     content = read_json(path) if path.is_file() else {}
+    fiducials: dict[str, Vector] = {}
     for group in ("HeadCoil", "AnatomicalLandmark"):
-        points = content.get(f"{group}Coordinates")
-        if not isinstance(points, dict):
-            continue
-        named = {_FIDUCIALS[fold(key)]: at for key, at in points.items() if fold(key) in _FIDUCIALS}
-        if len(named) < 3:
-            continue
-        unit = content.get(f"{group}CoordinateUnits") or content.get("MEGCoordinateUnits")
-        try:
-            positions = np.array(list(named.values()), dtype=float).reshape(3, 3)
-            positions *= 10.0 ** METRE_EXPONENT[unit_symbol(str(unit))]
-        except (ValueError, TypeError, KeyError) as error:
-            raise OpmdError(
-                f"{path}: give each of {group}Coordinates as three numbers, and "
-                "MEGCoordinateUnits as m, cm or mm."
-            ) from error
-        return {name: (x, y, z) for name, (x, y, z) in zip(named, positions.tolist(), strict=True)}
-    return {}
+        named = _points(path, content, group, lambda key: fold(key) in FIDUCIAL_NAMES)
+        found = {FIDUCIAL_NAMES[fold(key)]: at for key, at in named.items()}
+        if len(found) == 3:
+            fiducials = found
+            break
+    coils = _points(path, content, "HeadCoil", lambda key: fold(key) not in FIDUCIAL_NAMES)
+    # SPM writes three points 1 mm apart where it knows of no coils.
+    is_placeholder = np.abs(list(coils.values())).max(initial=0) <= 0.001
+    return fiducials, () if is_placeholder else tuple(coils.values())
+
+
+def _points(
+    path: Path, content: dict[str, Any], group: str, wanted: Callable[[str], bool]
+) -> dict[str, Vector]:
+    """Fewer than three points fix no frame, and are left out."""
+    points = content.get(f"{group}Coordinates")
+    named = (
+        {k: at for k, at in points.items() if wanted(k) and at} if isinstance(points, dict) else {}
+    )
+    if len(named) < 3:
+        return {}
+    unit = content.get(f"{group}CoordinateUnits") or content.get("MEGCoordinateUnits")
+    try:
+        positions = np.array(list(named.values()), dtype=float).reshape(len(named), 3)
+        positions *= 10.0 ** METRE_EXPONENT[unit_symbol(str(unit))]
+    except (ValueError, TypeError, KeyError) as error:
+        raise OpmdError(
+            f"{path}: give each of {group}Coordinates as three numbers, and "
+            "MEGCoordinateUnits as m, cm or mm."
+        ) from error
+    return dict(zip(named, map(as_vector, positions), strict=True))

@@ -8,7 +8,6 @@ import threading
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from ...core.errors import OpmdError
 from ...core.layout import Layout
 from ..recording import CHUNK_VALUES
 from ..store.output import staged, write_json
+from ..tables.positions import write_positions
 from ..tables.text import read_json
 from .files import FORMAT_VERSION, FilFiles, Sidecar
 
@@ -49,13 +49,9 @@ def write_sidecars(
         for c in layout.channels
     ]
     _write_table(files.sidecar("channels.tsv"), ("name", "type", "units", "status", "limit"), rows)
-    if placed := [
-        (c.name, *map(_millimetres, c.position), *map(float, c.orientation))
-        for c in layout.channels
-        if c.position and c.orientation
-    ]:
-        header = ("name", "Px", "Py", "Pz", "Ox", "Oy", "Oz")
-        _write_table(files.sidecar("positions.tsv"), header, placed)
+    if placed := [channel for channel in layout.channels if channel.is_placed]:
+        with staged(files.sidecar("positions.tsv"), True) as draft:
+            write_positions(draft, placed, state_unit=False)
     # MNE fails on this file unless it has all three points.
     if {"nasion", "lpa", "rpa"} <= layout.fiducials.keys():
         write_json(files.sidecar("coordsystem.json"), _coordinate_system(layout))
@@ -72,6 +68,9 @@ def write_sidecars(
         "Fiducials": dict(layout.fiducials),
         "DeviceToHead": layout.device_to_head,
     }
+    # Not in `_coordsystem.json`, where MNE expects the fiducials alone.
+    points = {"HeadCoils": layout.head_coils, "HeadShape": layout.head_shape}
+    described |= {key: group for key, group in points.items() if group}
     extra = {key: x for key, x in (details or {}).items() if key not in Sidecar.model_fields}
     write_json(files.sidecar("meg.json"), described | extra)
 
@@ -146,11 +145,6 @@ class Appender:
         with self._file:
             self.sync()
         update_sidecar(self.path, Samples=self.samples, SHA256=self._checksum.hexdigest())
-
-
-def _millimetres(metres: float) -> str:
-    """Moving the decimal point, unlike multiplying, lets a reader get the same bits back."""
-    return f"{Decimal(repr(float(metres))).scaleb(3):f}"
 
 
 def _coordinate_system(layout: Layout) -> dict[str, Any]:

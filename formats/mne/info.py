@@ -1,13 +1,15 @@
 """A layout as MNE's `Info`, and back."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...core.block import Array
+from ...core.frames import Vector, as_transform, as_vector, transformed
 from ...core.layout import Channel, ChannelKind, Layout
 from ..tables.units import direction
 
@@ -19,6 +21,8 @@ _TYPES = {"primary": "mag", "reference": "ref_meg", "trigger": "stim", "aux": "m
 _KINDS: dict[int, ChannelKind] = {1: "primary", 301: "reference", 3: "trigger"}
 _UNITS = {112: "T", 201: "T/m", 107: "V"}
 _FIDUCIALS = {1: "lpa", 2: "nasion", 3: "rpa"}
+_CARDINAL, _HEAD_COIL, _HEAD_SHAPE = 1, 2, 4
+_DEVICE_FRAME = 1
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
@@ -34,7 +38,7 @@ def to_info(
 ) -> "Info":
     """QuSpin coils with the layout's geometry. `start_ns` is the time of the sample `first`.
 
-    What a layout does not hold (coil types, head shape, subject, projectors) comes from `template`.
+    What a layout does not hold (coil types, electrodes, subject, projectors) comes from `template`.
     """
     import mne
 
@@ -42,7 +46,7 @@ def to_info(
     info = mne.create_info(list(layout.names), rate, types)  # pyright: ignore[reportArgumentType]
     for entry, channel in zip(info["chs"], layout.channels, strict=True):
         _describe(entry, channel)
-    _add_head(info, layout)
+    info = _with_head(info, layout)
     if template is not None:
         info = _merge(info, layout, template)
     info["line_freq"] = line_hz
@@ -55,30 +59,34 @@ def to_info(
 
 def device_to_head(layout: Layout) -> Array:
     """4 × 4: the layout's own, else the one that its fiducials define, else the identity."""
-    if layout.device_to_head is not None:
-        return np.array(layout.device_to_head, dtype=float)
-    if not set(_FIDUCIALS.values()) <= layout.fiducials.keys():
-        return np.eye(4)
-    from mne.transforms import get_ras_to_neuromag_trans
-
-    return get_ras_to_neuromag_trans(*(layout.fiducials[at] for at in ("nasion", "lpa", "rpa")))
+    transform = layout.head_transform()
+    return np.eye(4) if transform is None else transform
 
 
 def from_info(info: "Info") -> Layout:
     transform = np.eye(4) if info["dev_head_t"] is None else info["dev_head_t"]["trans"]
-    to_device = np.linalg.inv(transform)
-    fiducials = {}
-    for point in info["dig"] or ():
-        if point["kind"] == 1 and point["ident"] in _FIDUCIALS:
-            in_head = point["coord_frame"] != 1
-            at = (to_device @ [*point["r"], 1])[:3] if in_head else point["r"]
-            fiducials[_FIDUCIALS[point["ident"]]] = tuple(at.tolist())
-    known = fiducials or not np.array_equal(transform, np.eye(4))
-    return Layout(
-        tuple(map(_channel, info["chs"])),
-        fiducials,
-        tuple(map(tuple, transform.tolist())) if known else None,
+    head = from_points(info["dig"] or (), np.linalg.pinv(transform))
+    known = head != Layout(()) or not np.array_equal(transform, np.eye(4))
+    channels = tuple(map(_channel, info["chs"]))
+    return replace(
+        head, channels=channels, device_to_head=as_transform(transform) if known else None
     )
+
+
+def from_points(points: Iterable[Mapping[str, Any]], to_device: Array) -> Layout:
+    """A layout with no channels, from MNE's digitised points and the head-to-device transform."""
+    fiducials: dict[str, Vector] = {}
+    others: dict[int, list[Vector]] = {_HEAD_COIL: [], _HEAD_SHAPE: []}
+    for point in points:
+        if not np.isfinite(point["r"]).all():
+            continue
+        in_head = point["coord_frame"] != _DEVICE_FRAME
+        at = as_vector(transformed(to_device, point["r"])[0] if in_head else point["r"])
+        if point["kind"] == _CARDINAL and point["ident"] in _FIDUCIALS:
+            fiducials[_FIDUCIALS[point["ident"]]] = at
+        elif point["kind"] in others:
+            others[point["kind"]].append(at)
+    return Layout((), fiducials, None, tuple(others[_HEAD_COIL]), tuple(others[_HEAD_SHAPE]))
 
 
 def start_of(info: "Info", first: int) -> int:
@@ -114,15 +122,17 @@ def _describe(entry: dict[str, Any], channel: Channel) -> None:
     entry["loc"] = channel.coil_frame()
 
 
-def _add_head(info: "Info", layout: Layout) -> None:
+def _with_head(info: "Info", layout: Layout) -> "Info":
     import mne
 
     transform = device_to_head(layout)
-    if layout.fiducials:
-        points = {name: (transform @ [*at, 1])[:3] for name, at in layout.fiducials.items()}
-        montage = mne.channels.make_dig_montage(**points, coord_frame="head")  # pyright: ignore
-        info.set_montage(montage, verbose="error")
-    info["dev_head_t"] = mne.transforms.Transform("meg", "head", transform)
+    points = {name: transformed(transform, at)[0] for name, at in layout.fiducials.items()}
+    for name, group in (("hpi", layout.head_coils), ("hsp", layout.head_shape)):
+        if group:
+            points[name] = transformed(transform, group)
+    montage = mne.channels.make_dig_montage(**points, coord_frame="head")  # pyright: ignore
+    to_head = mne.transforms.Transform("meg", "head", transform)
+    return mne.Info({**info, "dig": montage.dig or None, "dev_head_t": to_head})
 
 
 def _merge(fresh: "Info", layout: Layout, template: "Info") -> "Info":
@@ -143,9 +153,11 @@ def _merge(fresh: "Info", layout: Layout, template: "Info") -> "Info":
             changed += ["loc", "coord_frame"]
         new.update({key: value for key, value in old.items() if key not in changed})
     from_fresh = ["chs", "ch_names", "nchan", "sfreq"]
-    if (layout.fiducials, layout.device_to_head) != (before.fiducials, before.device_to_head):
+    if layout.head_map() != before.head_map():
         from_fresh.append("dev_head_t")
-        if layout.fiducials:
-            merged["dig"] = fresh["dig"] + [p for p in merged["dig"] or () if p["kind"] != 1]
+        renewed = {point["kind"] for point in fresh["dig"] or ()}
+        kept = [point for point in merged["dig"] or () if point["kind"] not in renewed]
+        points = [*(fresh["dig"] or ()), *kept]
+        merged["dig"] = sorted(points, key=lambda point: point["kind"]) or None
     merged["lowpass"] = min(template["lowpass"], fresh["lowpass"])
     return mne.Info(merged | {key: fresh[key] for key in from_fresh} | {"bads": []})

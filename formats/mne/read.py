@@ -14,6 +14,7 @@ from pydantic import BaseModel, PositiveFloat
 
 from ...core.block import Array
 from ...core.errors import OpmdError
+from ...core.layout import Layout
 from ...core.spans import with_listed_bad
 from ..recording import ReadOptions, Recording
 from ..tables.text import require_file
@@ -34,6 +35,7 @@ class Note(BaseModel):
     rate: PositiveFloat | None = None
     names: dict[str, str] = {}
     limits: dict[str, float] = {}
+    gains: dict[str, PositiveFloat] = {}
     units: dict[str, str] = {}
     details: dict[str, Any] = {}
 
@@ -70,6 +72,12 @@ def read_info(path: Path) -> "Info":
         return mne.io.read_info(path)
 
 
+def read_layout(path: Path) -> Layout:
+    """The channels and the head of any FIF file that has channels."""
+    info = read_info(path)
+    return _with_note(from_info(info), _split_description(info["description"])[1])
+
+
 def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     import mne
 
@@ -92,10 +100,6 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
     if samples:
         stored(samples - 1, 1)
     info["description"] = description
-    channels = tuple(
-        replace(c, limit=note.limits.get(c.name), unit=note.units.get(c.name, c.unit))
-        for c in layout.channels
-    )
     rate = float(info["sfreq"])
     # FIF holds the rate in single precision.
     if note.rate and np.float32(note.rate) == np.float32(rate):
@@ -103,7 +107,7 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
     return Recording(
         path,
         "FIF" if is_fif(path) else type(raw).__name__.removeprefix("Raw"),
-        replace(layout, channels=channels),
+        _with_note(layout, note),
         options.rate or rate,
         samples,
         stored,
@@ -115,6 +119,20 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
         details=note.details,
         info=info,
     )
+
+
+def _with_note(layout: Layout, note: Note) -> Layout:
+    named = (replace(c, name=note.names.get(c.name, c.name)) for c in layout.channels)
+    channels = tuple(
+        replace(
+            channel,
+            unit=note.units.get(channel.name, channel.unit),
+            limit=note.limits.get(channel.name),
+            gain=note.gains.get(channel.name),
+        )
+        for channel in named
+    )
+    return replace(layout, channels=channels)
 
 
 def _split_description(description: str | None) -> tuple[str | None, Note]:

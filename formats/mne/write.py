@@ -9,6 +9,7 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.errors import OpmdError, listing
+from ...core.layout import Layout
 from ...core.spans import bad_channels
 from ..recording import Recording
 from ..tables.text import to_json
@@ -66,6 +67,28 @@ def save_fif(
         raw.save(path, buffer_size_sec=(_BUFFER_SAMPLES - 0.5) / rate)
 
 
+def save_layout_fif(path: Path, layout: Layout, rate: float, template: "Info | None") -> None:
+    """Write the channels and the head with no samples, as `mne.io.read_info` reads them."""
+    import mne
+
+    names = _ascii_names(layout.names)
+    with mne.use_log_level("error"):
+        info = to_info(layout, rate, template=template)
+        info["description"] = NOTE_MARK + to_json(_note(layout, names))
+        info.rename_channels(names)
+        mne.io.write_info(path, info)
+
+
+def _note(layout: Layout, renamed: Mapping[str, str]) -> dict[str, Any]:
+    """What FIF has no place for, of a layout: those fields of a `Note`."""
+    return {
+        "limits": {c.name: c.limit for c in layout.channels if c.limit},
+        "gains": {c.name: c.gain for c in layout.channels if c.gain},
+        "units": {c.name: c.unit for c in layout.channels if c.unit not in ("T", "V", "")},
+        "names": {written: name for name, written in renamed.items()},
+    }
+
+
 def _ascii_names(names: Sequence[str]) -> dict[str, str]:
     """FIF holds only ASCII names. Others are escaped, and our reader restores them."""
     escaped = {name: name.encode("unicode_escape").decode() for name in names if not name.isascii()}
@@ -89,13 +112,7 @@ def _info(recording: Recording, projectors: Projectors, renamed: Mapping[str, st
         first=recording.first,
         template=recording.info,
     )
-    note = {
-        "rate": recording.rate,
-        "limits": {c.name: c.limit for c in layout.channels if c.limit},
-        "units": {c.name: c.unit for c in layout.channels if c.unit not in ("T", "V", "")},
-        "names": {written: name for name, written in renamed.items()},
-        "details": dict(recording.details),
-    }
+    note = {"rate": recording.rate, **_note(layout, renamed), "details": dict(recording.details)}
     info["description"] = "\n".join(filter(None, (info["description"], NOTE_MARK + to_json(note))))
     names = [layout.names[row] for row in layout.field_rows]
     added = [p for stage, vectors in projectors for p in _projections(stage, vectors, names)]

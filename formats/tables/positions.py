@@ -1,8 +1,11 @@
 """Tables of sensor positions: FIL's, helmet makers', and the old ones with no header."""
 
+import csv
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
+from decimal import Decimal
 from itertools import islice
 from pathlib import Path
 
@@ -22,6 +25,7 @@ _SPELLINGS = (
     ("x", "y", "z", "nx", "ny", "nz"),
     ("pos_x", "pos_y", "pos_z", "ori_x", "ori_y", "ori_z"),
 )
+_GAIN = "RelativeGain"
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Positions:
     unit: str
     inferred: bool
     headless: bool
+    unplaced: tuple[str, ...]
+    """The names in rows that have no position."""
 
 
 def is_positions(table: Table) -> bool:
@@ -55,7 +61,35 @@ def read_positions(path: Path) -> Positions:
     for channel, (_, row) in zip(channels, named, strict=True):
         if channel.name and seen.setdefault(channel.name, channel) != channel:
             raise table.error(row.line, f"{channel.name!r} has a second position. Remove one.")
-    return Positions(tuple(channels), unit, not stated, not table.header.cells)
+    unplaced = (normalize_name(r.cell(name)) for r in table.rows() if not _is_data(r, columns))
+    return Positions(tuple(channels), unit, not stated, not table.header.cells, tuple(unplaced))
+
+
+def write_positions(path: Path, channels: Iterable[Channel], state_unit: bool = True) -> None:
+    """Write a table in millimetres, with `n/a` for a channel that has no position.
+
+    A FIL recording's table does not state its unit: the `_meg.json` does.
+    """
+    channels = list(channels)
+    header = ["name", *_SPELLINGS[0]]
+    rows = [
+        [c.name, *map(_millimetres, c.position), *map(float, c.orientation)]
+        if c.position and c.orientation
+        else [c.name, *["n/a"] * 6]
+        for c in channels
+    ]
+    if any(channel.gain for channel in channels):
+        header.append(_GAIN)
+        rows = [[*row, c.gain or "n/a"] for row, c in zip(rows, channels, strict=True)]
+    if state_unit:
+        header, rows = [*header, "Units"], [[*row, "mm"] for row in rows]
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([header, *rows])
+
+
+def _millimetres(metres: float) -> str:
+    """Moving the decimal point, unlike multiplying, lets a reader get the same bits back."""
+    return f"{Decimal(repr(float(metres))).scaleb(3):f}"
 
 
 def _find_columns(table: Table) -> tuple[list[int], int | None]:
@@ -117,7 +151,19 @@ def _channel(table: Table, name: str, row: Row, columns: list[int], unit: str) -
         raise table.error(
             row.line, "a position must be finite and an orientation not zero. Mend that line."
         )
-    return Channel(name, position=(x, y, z), orientation=axis)
+    return Channel(name, position=(x, y, z), orientation=axis, gain=_gain(table, row))
+
+
+def _gain(table: Table, row: Row) -> float | None:
+    if (column := table.column(_GAIN)) is None or is_missing(row.cell(column)):
+        return None
+    if not 0.01 <= (gain := table.number(row, column)) <= 100:
+        raise table.error(
+            row.line,
+            f"{_GAIN} is {gain:g}. Give the true gain over the nominal one, such as 1.03; for an "
+            "inverted channel, negate its axis.",
+        )
+    return gain
 
 
 def _stated_unit(table: Table, first_column: int, rows: list[Row]) -> str | None:

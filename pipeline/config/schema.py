@@ -43,6 +43,8 @@ class _Sections(Settings):
     """The chain. A stage named here must be able to run; a default one may be skipped."""
     calibration: Path | None = Field(default=None, examples=["empty-room.npz"])
     """A file made by `opmd calibrate`."""
+    layout: Path | None = Field(default=None, examples=["layout.tsv"])
+    """A layout file for the daemon's source, whichever that is, such as one from `opmd coils`."""
     block_s: float = Field(default=0.01, ge=0.001, le=0.5)
     """The length of a raw block."""
     line_hz: float | None = Field(default=None, gt=0, le=1000, examples=[50.0])
@@ -159,7 +161,7 @@ def load_config(
 def chain_spec_for(config: Config, layout: Layout, rate: float) -> ChainSpec:
     """The configured chain for these channels. Its layout has what `[head]` adds."""
     settings = {name: getattr(config, name) for name in STAGES}
-    layout = _with_head_frame(layout, config.head)
+    layout = with_configured_head(layout, config.head)
     head = Head(config.head.origin_m, config.head.radius_m)
     if config.head.forward is not None:
         from ...formats.mne.lead_field import read_forward
@@ -180,15 +182,9 @@ def with_stage_settings(spec: ChainSpec, config: Config, table: Table) -> ChainS
     return replace(spec, stages=names, settings={name: getattr(chosen, name) for name in STAGES})
 
 
-def _with_head_frame(layout: Layout, head: HeadSettings) -> Layout:
-    """Add the configured fiducials and device-to-head transform to a layout."""
-    transform = head.device_to_head
+def with_configured_head(layout: Layout, head: HeadSettings) -> Layout:
+    """The layout with the configured fiducials and device-to-head transform."""
+    fiducials = {}
     if head.nasion_m and head.lpa_m and head.rpa_m:
         fiducials = {"nasion": head.nasion_m, "lpa": head.lpa_m, "rpa": head.rpa_m}
-        layout = replace(layout, fiducials=fiducials)
-        if transform is None:
-            from mne.transforms import get_ras_to_neuromag_trans
-
-            rows = get_ras_to_neuromag_trans(head.nasion_m, head.lpa_m, head.rpa_m)
-            transform = tuple(map(tuple, rows.tolist()))
-    return replace(layout, device_to_head=transform or layout.device_to_head)
+    return layout.with_head_of(Layout((), fiducials, head.device_to_head))
