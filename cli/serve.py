@@ -47,11 +47,13 @@ def serve(
     from ..pipeline.config.schema import load_config
 
     log_to_journal()
+    layout = None if replay else read_flags.pop("layout")
     playback = {"loop": loop or None, **read_flags}
     options = {
         "source": "simulate" if simulate is not None else replay and "replay",
         "address": address,
         "calibration": calibration,
+        "layout": layout,
         "simulate": {"rig": simulate},
         "replay": {"path": replay, **playback},
         "security": {"keys": keys, "insecure": insecure or None},
