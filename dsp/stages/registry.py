@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..framework.stage import Stage
+from .amm import Amm
 from .filter import Filter
 from .fsssc.stage import Fsssc
 from .gradiometer import Gradiometer
@@ -17,7 +18,20 @@ from .virtual import Virtual
 
 STAGES: dict[str, type[Stage[Any]]] = {
     stage.name: stage
-    for stage in (Filter, Gradiometer, Fsssc, Hfc, Ssp, S3p, Lines, Motion, Physio, Sss, Virtual)
+    for stage in (
+        Filter,
+        Gradiometer,
+        Fsssc,
+        Hfc,
+        Ssp,
+        S3p,
+        Lines,
+        Motion,
+        Physio,
+        Sss,
+        Amm,
+        Virtual,
+    )
 }
 
 DEFAULT_CHAIN = ("filter", "gradiometer", "fsssc")

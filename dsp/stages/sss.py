@@ -14,6 +14,7 @@ from ..framework.stage import Stage, StageContext, StageStatus, Stream
 from ..framework.windowed import Windowed
 from ..geometry.harmonics import NEEDS_POSITIONS, moments, multipole_basis
 from ..geometry.head import find_sphere
+from ..numerics.canonical import shared_waveforms, waveforms
 
 # MNE refuses a basis from this condition number up.
 _MAX_CONDITION = 1000
@@ -115,13 +116,6 @@ class Sss(Projector[SssSettings]):
         return Factors.on(rows, -basis[:, : self.inside], unmixing, lost, replace=True)
 
 
-def _waveforms(data: Array) -> Array:
-    """Orthonormal rows that span the rows of `data`."""
-    values, vectors = np.linalg.eigh(data @ data.T)
-    kept = values > 1e-13 * values.max(initial=0)
-    return (vectors[:, kept] / np.sqrt(values[kept])).T @ data
-
-
 class TemporalSss(Windowed[SssSettings]):
     """Temporal SSS (tSSS), which also removes interference from sources near the sensors.
 
@@ -162,9 +156,8 @@ class TemporalSss(Windowed[SssSettings]):
         if self._requirement or not (factors := self._spatial.factors(bad)):
             return None
         x = frame[self.layout.field_index]
-        inside, residual = factors.right @ x, _waveforms(self._residual(bad) @ x)
-        _, correlations, mixing = np.linalg.svd(_waveforms(inside) @ residual.T, False)
-        shared = mixing[correlations >= self.settings.correlation] @ residual
+        inside, residual = factors.right @ x, waveforms(self._residual(bad) @ x)
+        shared = shared_waveforms(waveforms(inside), residual, self.settings.correlation)
         removed = factors.removed(x) - factors.left @ (inside @ shared.T) @ shared
         return removed * self.transform.taper
 

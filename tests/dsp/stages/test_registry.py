@@ -14,6 +14,10 @@ from support.chains import make_spec, run, simulate
 
 RATE = 250
 FORMS = {
+    "amm": [
+        {"internal_order": 3, "external_order": 1, "correlation": c, "window_s": 2}
+        for c in (1, 0.98)
+    ],
     "gradiometer": [{}, {"shifts": 2}, {"window_s": 2, "bands_hz": [20], "regularization": 1e-3}],
     "lines": [{"window_s": 1}, {"window_s": 1, "frequencies_hz": [60]}],
     "motion": [{"window_s": 2}],
@@ -78,9 +82,9 @@ def test_response_is_what_a_small_sine_meets(name, form, stream):
     pattern[layout.field_rows] = np.random.default_rng(3).standard_normal((32, 1))
     masks, measured = [Mask(0, bad)], slice(round(16.5 * RATE), round(17.5 * RATE))
     chain, plain = clean(name, form, stream, data, masks)
-    is_time_varying = form.get("window_s") and name in ("gradiometer", "sss")
-    if is_time_varying and name == "sss":
-        # Temporal SSS is linear only in the fields that SSS keeps.
+    is_time_varying = form.get("window_s") and name in ("gradiometer", "sss", "amm")
+    if is_time_varying and name != "gradiometer":
+        # A temporal step is linear only in the fields that the spatial step keeps.
         pattern = chain.stages[-1].response(hz, pattern, bad)
     elif is_time_varying:
         # The response is that of the latest window, so stop with the one that is measured.
@@ -122,7 +126,7 @@ def test_shifts_before_fsssc_move_its_hop_and_do_not_shorten_it(stream, hop, off
     assert_output_follows_the_hop(chain, data[:, : 3 * RATE])
 
 
-@pytest.mark.parametrize("name", ["gradiometer", "hfc", "ssp", "physio", "sss"])
+@pytest.mark.parametrize("name", ["gradiometer", "hfc", "ssp", "physio", "sss", "amm"])
 def test_the_declared_rank_and_matrix_are_those_of_the_response(name):
     layout, data, _ = scene()
     chain, _ = clean(name, FORMS.get(name, [{}])[0], "clean", data, [])
