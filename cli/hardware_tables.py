@@ -87,6 +87,8 @@ def _sensor_table(rows: list[Row]) -> Table:
     def cells(row: Row) -> list[object]:
         readings = row["readings"]
         state = f"{row['action']} {row['state']}" if row["action"] != "status" else "ok"
+        if row["unfinished"] and row["state"] != "failed":
+            state = "needs " + ", ".join(sorted(row["unfinished"], key=lambda s: s == "calibrate"))
         return [
             row["name"],
             "locked"

@@ -1,6 +1,7 @@
 """Concurrent control of many sensors, from one background thread."""
 
 import threading
+import time
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -14,6 +15,7 @@ from .supervisor import Notify, Supervisor
 # Polling competes with the acquisition for the GIL, so it is slow while nothing goes on.
 _BUSY_POLL_S = 0.02
 _IDLE_POLL_S = 0.1
+_FIRST_STATUS_S = 1.0
 
 
 class SensorControl:
@@ -43,6 +45,15 @@ class SensorControl:
             supervisor.begin(SensorRequest(), self._settings)
         if self._supervisors:
             self._thread.start()
+
+    def await_status(self) -> None:
+        """Wait briefly for each first report, so that an unusable sensor is bad from sample 0."""
+        deadline = time.perf_counter() + _FIRST_STATUS_S
+        while time.perf_counter() < deadline:
+            with self._lock:
+                if not any(supervisor.awaited for supervisor in self._supervisors.values()):
+                    return
+            time.sleep(_BUSY_POLL_S)
 
     def close(self) -> None:
         self._closing.set()

@@ -132,7 +132,6 @@ class Procedure:
     def axis(self, mode: str) -> Steps:
         self._sensor.send(protocol.SET_AXIS[mode])
         yield from self._pause("axis", _TWO_REPORTS_S)
-        self.notes.append(f"axis {mode} sent: zero and calibrate again")
 
     def _settling(self) -> Callable[[], bool]:
         """A condition that holds once the coil fields have been reported steady for long enough."""

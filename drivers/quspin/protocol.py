@@ -10,6 +10,7 @@ Gain = Literal["0.1x", "0.33x", "1x", "3x"]
 BAUD = 115_200
 VOLTS_PER_TESLA: dict[str, float] = {"0.1x": 0.27e9, "0.33x": 0.9e9, "1x": 2.7e9, "3x": 8.1e9}
 MODULATION_HZ = 923.0
+POWER_ON_GAIN = "1x"
 
 AUTO_START = b">"
 ZERO_THREE_AXES = b"i"
@@ -60,6 +61,8 @@ class Parser:
     streamed: int = 0
     """Field samples so far. While a sensor streams them it reports no status."""
     unreadable: int = 0
+    restarts: int = 0
+    """How often the electronics have said that they started afresh."""
     _rest: bytes = b""
 
     def process(self, data: bytes) -> None:
@@ -88,6 +91,8 @@ class Parser:
         elif re.fullmatch(r"!\d+", line):
             self.streamed += 1
         elif line.startswith("#"):
+            if "reinitiali" in line.casefold():
+                self.readings, self.restarts = Readings(), self.restarts + 1
             self.readings.message = line[1:].strip()
             self.readings.gain = gain_in(self.readings.message) or self.readings.gain
             self.messages.append(self.readings.message)
@@ -104,7 +109,11 @@ def gain_in(message: str) -> str | None:
 
 
 def calibration_numbers_in(message: str) -> list[float]:
-    """The numbers of a message such as `Calib X: 1.08`."""
+    """The number of each axis in a message such as `Calib X:1.08,Y:1.1,Z:1.02, (XY)0.03,(XZ)0.2`.
+
+    The terms in brackets, which triaxial firmware adds, are cross-axis terms on another scale.
+    """
     if "calib" not in message.casefold():
         return []
-    return [float(number) for number in re.findall(_NUMBER, message)]
+    by_axis = re.findall(rf"\b[XYZ] *: *({_NUMBER})", message)
+    return [float(number) for number in by_axis or re.findall(_NUMBER, message.partition("(")[0])]

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from .procedure import Procedure
+from .protocol import POWER_ON_GAIN
 from .request import SensorRequest
 from .sensor import Sensor, SensorError
 from .settings import QuspinSettings
@@ -15,6 +16,10 @@ from .settings import QuspinSettings
 # margin over the decimator's half length (5 ms at 1 kHz, 12 ms at 500 Hz) and the clock's error.
 _MASK_LEAD_S = 0.02
 _REOPEN_EVERY_S = 2.0
+# The steps that each step voids: the nominal volts per tesla hold only once a sensor has been
+# zeroed, and then calibrated.
+_VOIDS = {"axis": ("zero", "calibrate"), "zero": ("calibrate",)}
+_ORDER = ("start", "gain", "axis", "zero", "calibrate")
 
 
 @dataclass(frozen=True)
@@ -44,8 +49,9 @@ class Supervisor:
         self._job: Generator[str] | None = None
         self._action = "status"
         self._state, self._step, self._note = "idle", "", ""
-        self._acting = self._was_locked = self._lock_lost = False
-        # Steps that began and did not succeed: the output stays bad until each has.
+        self._acting = self._was_locked = self._unlocked = self._zeroing = False
+        self._restarts = 0
+        # Steps that failed, or that something has voided: the output is bad until each succeeds.
         self._unfinished: set[str] = set()
         self._reopen_at = 0.0
 
@@ -53,6 +59,11 @@ class Supervisor:
     def busy(self) -> bool:
         """Merely listening does not count: any request may replace that."""
         return self._job is not None and self._action != "status"
+
+    @property
+    def awaited(self) -> bool:
+        """Whether its first whole report may still come."""
+        return self._job is not None and self.sensor.parser.readings.zeroing is None
 
     def gain_to_send(self, request: SensorRequest) -> str | None:
         """`prepare` sets the gain too, so that the sensor and the scale agree."""
@@ -118,27 +129,58 @@ class Supervisor:
         self._acting = True
         self._publish(request.action, f"{title} begins", lead_s=_MASK_LEAD_S)
         for name in names:
-            self._unfinished.add(name)
+            if name == "start" and not self.sensor.parser.readings.locked:
+                self._unfinished |= {"zero", "calibrate"}
+            self._unfinished |= {name, *_VOIDS.get(name, ())}
             yield from steps[name]
             self._unfinished.discard(name)
         if gain and gain != self._configured_gain:
             procedure.notes.append(f'put gain = "{gain}" in the configuration')
+        procedure.notes += self._needs()
         self._acting, self._note = False, "; ".join(procedure.notes)
         self._publish(request.action, "; ".join([f"{title} done", *procedure.notes]))
 
     def _follow_readings(self) -> None:
-        readings = self.sensor.parser.readings
+        parser = self.sensor.parser
+        readings = parser.readings
+        restarted, self._restarts = parser.restarts > self._restarts, parser.restarts
+        off = readings.laser_on is False
+        locked = False if off else readings.laser_lock
+        cold = off or (locked is False and not self._was_locked)
+        if restarted or (cold and (self._was_locked or not self._unlocked)):
+            self._start_afresh()
+            cause = "started afresh" if restarted else "laser is not locked"
+            self._publish("lock", "; ".join([cause, *self._needs()]))
         # Whenever the sensor names its gain: asked, too late for the step, or after a reboot.
         if readings.gain and readings.gain != self._gain:
             self._gain = readings.gain
+            if not self._acting:
+                self._unfinished.discard("gain")
             self._publish("gain", f"gain is {self._gain}", self._gain)
-        # A laser that drops out of lock gives a plausible voltage that is not the field.
-        if self._was_locked and readings.laser_lock == self._lock_lost:
-            self._lock_lost = not readings.laser_lock
-            self._publish(
-                "lock", "laser lost its lock" if self._lock_lost else "laser locked again"
-            )
-        self._was_locked |= bool(readings.laser_lock)
+        # A laser that is out of lock gives a plausible voltage that is not the field.
+        if locked is not None and locked == self._unlocked:
+            self._unlocked = not locked
+            self._publish("lock", "laser lost its lock" if self._unlocked else "laser is locked")
+        self._was_locked |= bool(locked)
+        # While it zeroes, the sensor's coils cancel the field that it should measure.
+        if readings.zeroing is not None and readings.zeroing != self._zeroing:
+            self._zeroing = readings.zeroing
+            if self._zeroing:
+                self._unfinished.add("calibrate")
+            if not self._acting:
+                cause = "field zeroing is on" if self._zeroing else "field zeroing is off"
+                self._publish("zero", "; ".join([cause, *self._needs()]))
+
+    def _start_afresh(self) -> None:
+        """Electronics that were off or have restarted keep no zero, calibration or gain."""
+        self._unlocked, self._was_locked = True, False
+        self._unfinished |= {"zero", "calibrate"}
+        if self._gain not in (None, POWER_ON_GAIN, self.sensor.parser.readings.gain):
+            self._unfinished.add("gain")
+
+    def _needs(self) -> list[str]:
+        steps = ", ".join(step for step in _ORDER if step in self._unfinished)
+        return [f"its channels are bad until: {steps}"] if steps else []
 
     def _recover(self) -> None:
         """Reconnect to a sensor that is plugged in or powered late."""
@@ -150,6 +192,6 @@ class Supervisor:
             self._state, self._note = "idle", ""
 
     def _publish(self, action: str, text: str, gain: str | None = None, lead_s: float = 0) -> None:
-        bad = self._acting or self._lock_lost or bool(self._unfinished)
+        bad = self._acting or self._unlocked or self._zeroing or bool(self._unfinished)
         moment = time.perf_counter() - lead_s
         self._notify(SensorChange(moment, self.sensor.name, action, text, bad, gain))

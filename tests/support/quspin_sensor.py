@@ -16,7 +16,8 @@ REPORT_S = 0.03
 
 
 class EmulatedSensor:
-    """`quirks`: never-locks, never-settles, noisy, only-noise, silent, streaming, terse, weak."""
+    """`quirks`: never-locks, never-settles, noisy, only-noise, silent, streaming, terse, weak, and
+    triaxial, which words its calibration as that firmware does."""
 
     def __init__(self, *quirks, locked=False):
         self.quirks = set(quirks)
@@ -74,6 +75,9 @@ class EmulatedSensor:
             self.zeroing = byte == b"D"
         elif byte == b"8":
             self.quirks.discard("streaming")
+        elif byte == b"9" and "triaxial" in self.quirks:
+            cross = "(XY)0.02,(XZ)3.10,(YX)-0.40,(YZ)17.00,(ZX)0.01,(ZY)1.90"
+            replies = [f"#Calib X:1.21,Y:1.12,Z:1.04, {cross}"]
         elif byte == b"9":
             replies = ["#Calib Z: 1.04", f"#Calib Y: {2.6 if 'weak' in self.quirks else 1.12}"]
         elif byte in GAINS:

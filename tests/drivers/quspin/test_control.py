@@ -37,10 +37,13 @@ def bench():
 def test_prepare_runs_the_morning_sequence_on_each_kind_of_sensor(bench):
     sensors = {quirk: EmulatedSensor(quirk) for quirk in ("sound", "noisy", "streaming", "weak")}
     sensors["warm"] = EmulatedSensor(locked=True)
+    sensors["triaxial"] = EmulatedSensor("triaxial", locked=True)
     rows = bench(sensors, gain="3x").do("prepare")
+    assert not any(row["unfinished"] for row in rows.values())
+    assert rows["triaxial"]["note"].endswith("; calibration 1.21, 1.12, 1.04")
     assert {row["state"] for row in rows.values()} == {"done"}
     received = [sensor.received for sensor in sensors.values()]
-    assert received == [b">biDE9", b">biDE9", b"8>biDE9", b">biDE9", b"biDE9"]
+    assert received == [b">biDE9", b">biDE9", b"8>biDE9", b">biDE9", b"biDE9", b"biDE9"]
     assert rows["noisy"]["note"] == "calibration 1.04, 1.12"
     assert rows["noisy"]["readings"]["bz_pt"] == pytest.approx(814.5, abs=10)
     assert "weak" in rows["weak"]["note"]
@@ -72,15 +75,47 @@ def test_each_step_has_a_time_out_that_names_the_cause(bench, quirk, action, wor
     row = run.do(action)["A"]
     assert row["state"] == "failed" and words in row["note"]
     wait_for(lambda: sensor.received == sent)
-    assert [notice.bad for notice in run.notices] == [True, True] * bool(sent)
+    assert [n.bad for n in run.notices if n.action == action] == [True, True] * bool(sent)
 
 
-def test_a_sensor_stays_bad_until_the_step_that_failed_succeeds(bench):
-    sensor = EmulatedSensor()
-    run = bench({"A": sensor})
+def test_a_cold_sensor_is_bad_until_it_is_started_zeroed_and_calibrated(bench):
+    run = bench({"A": EmulatedSensor()})
+    assert run.do("status")["A"]["unfinished"] == ["calibrate", "zero"] and run.notices[-1].bad
     assert "opmd sensors start" in run.do("zero")["A"]["note"]
-    assert run.do("start")["A"]["unfinished"] == ["zero"] and run.notices[-1].bad
-    assert run.do("zero")["A"]["state"] == "done" and not run.notices[-1].bad
+    assert "bad until: zero, calibrate" in run.do("start")["A"]["note"]
+    assert run.do("zero")["A"]["unfinished"] == ["calibrate"]
+    assert all(notice.bad for notice in run.notices)
+    assert run.do("calibrate")["A"]["state"] == "done" and not run.notices[-1].bad
+
+
+def test_what_voids_a_calibration_leaves_a_sensor_bad(bench):
+    sensors = {name: EmulatedSensor(locked=True) for name in ("axis", "reboot", "zeroing", "kept")}
+    run = bench(sensors, gain="3x")
+    run.do("start")
+    assert not any({notice.sensor: notice.bad for notice in run.notices}.values())
+    sensors["reboot"].say("#Sensor reinitialized")
+    sensors["zeroing"].zeroing = True
+    wait_for(lambda: run.rows()["zeroing"]["readings"]["zeroing"])
+    sensors["zeroing"].zeroing = False
+    run.do("axis", value="y", sensors=["axis"])
+    assert {name: row["unfinished"] for name, row in run.rows().items()} == {
+        "axis": ["calibrate", "zero"],
+        "reboot": ["calibrate", "gain", "zero"],
+        "zeroing": ["calibrate"],
+        "kept": [],
+    }
+    last = {notice.sensor: notice.bad for notice in run.notices}
+    assert last == {"axis": True, "reboot": True, "zeroing": True, "kept": False}
+
+
+def test_a_sensor_that_is_unlocked_at_the_start_is_bad_from_the_first_sample():
+    channels = [{"input": f"cDAQ1Mod1/ai{pin}", "sensor": name} for pin, name in enumerate("AB")]
+    with EmulatedSensor() as cold, EmulatedSensor(locked=True) as warm, NiServer() as server:
+        quspin = QuspinSettings(ports={"A": cold.port, "B": warm.port})
+        with acquiring(server, channels, quspin=quspin) as run:
+            run.acquire(50)
+    (event,) = run.events("channel")
+    assert (event.sample, event.fields["channel"], event.fields["bad"]) == (0, "A", True)
 
 
 def test_closing_in_the_middle_of_zeroing_turns_it_off(bench):
@@ -103,7 +138,7 @@ def test_the_unverified_byte_is_sent_only_on_request(bench):
 
 
 def test_firmware_that_confirms_nothing_can_be_trusted_on_request(bench):
-    run = bench({"A": EmulatedSensor("terse")}, confirm=False, reply_timeout_s=1.5)
+    run = bench({"A": EmulatedSensor("terse", locked=True)}, confirm=False, reply_timeout_s=1.5)
     assert run.do("gain", value="3")["A"]["state"] == "done"
     assert [notice.gain for notice in run.notices] == [None, "3x", None]
 
