@@ -1,7 +1,7 @@
 """Acquisition of QuSpin sensors through NI-9205 modules, locally or over NI's gRPC server.
 
-`NiDriver` keeps a `Task` (NI-DAQmx) running. A `TaskReader` reads its volts and decimates them as
-the `FrontEnd` says, and a `Scaler` turns them into tesla.
+`NiDriver` keeps a `Task` (NI-DAQmx) running, on a server or in a `LibraryProcess`. A `TaskReader`
+reads its volts and decimates them as the `FrontEnd` says, and a `Scaler` turns them into tesla.
 """
 
 from .driver import NiDriver

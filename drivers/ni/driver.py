@@ -4,7 +4,8 @@ import logging
 import math
 import time
 from collections import deque
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -15,14 +16,12 @@ from ..base import Driver, SourceInfo
 from ..quspin.control import SensorControl
 from ..quspin.settings import QuspinSettings
 from ..quspin.supervisor import SensorChange
-from .errors import DeviceError, UnknownDeviceError
+from .errors import DeviceError, MissingInputError, UnknownDeviceError
 from .front_end import FrontEnd, predict_source
-from .reader import TaskReader
+from .library import LibraryProcess, LocalTask
+from .reader import AnalogTask, TaskReader
 from .scaling import Scaler
 from .settings import NiSettings
-
-if TYPE_CHECKING:
-    from .task import Task
 
 log = logging.getLogger(__name__)
 
@@ -51,22 +50,24 @@ class NiDriver(Driver):
         self._block_s = max(block_s, _MIN_BLOCK_S)
         self._changes: deque[SensorChange] = deque()
         self.sensors = SensorControl(quspin, settings.gains, self._changes.append)
-        self._task: Task | None = None
+        self._task: AnalogTask | None = None
+        self._library = LibraryProcess()
         self._reader: TaskReader | None = None
         self._pause_s = _FIRST_PAUSE_S
         self._connected_at = self._lost_at = self._retry_at = 0.0
         self._config_errors = 0
-        self._last_warning = ""
+        self._last_cause: int | str | None = None
 
     def open(self) -> SourceInfo:
         # NI-DAQmx reports lesser problems, such as too little time to settle, as Python warnings.
         logging.captureWarnings(True)
-        self._task = self._create_task()
+        self._task = self._create_first_task()
         self._front_end = FrontEnd(self._settings, self._task.timing)
         source = self._front_end.source()
         self._scaler = Scaler(self._front_end, source.details["inputs"])
         self._log_timing(self._task)
         self.sensors.open()
+        self.sensors.await_status()
         return source
 
     def read(self) -> Block:
@@ -91,14 +92,24 @@ class NiDriver(Driver):
     def close(self) -> None:
         self.sensors.close()
         self._release()
+        self._library.close()
 
-    def _create_task(self) -> "Task":
+    def _create_first_task(self) -> AnalogTask:
+        for attempt in range(_CONFIG_ERRORS_TO_STOP - 1):
+            with suppress(MissingInputError):
+                return self._create_task()
+            time.sleep(_FIRST_PAUSE_S * 2**attempt)
+        return self._create_task()
+
+    def _create_task(self) -> AnalogTask:
+        if not self._settings.server:
+            return LocalTask(self._library, self._settings)
         # Imported here, as `nidaqmx` is slow to load and `opmd check` does not need it.
         from .task import Task
 
         return Task(self._settings)
 
-    def _start(self, task: "Task") -> None:
+    def _start(self, task: AnalogTask) -> None:
         front_end = FrontEnd(self._settings, task.timing)
         if not math.isclose(front_end.rate, self._front_end.rate, rel_tol=1e-9):
             raise OpmdError(
@@ -126,6 +137,9 @@ class NiDriver(Driver):
         if (wait_s := self._retry_at - time.perf_counter()) > 0:
             time.sleep(min(wait_s, _FIRST_PAUSE_S))
             return self._empty()
+        if self._pause_s == _MAX_PAUSE_S:
+            # Some faults of NI-DAQmx clear only in a new process.
+            self._library.close()
         try:
             self._task = self._create_task()
             self._start(self._task)
@@ -141,7 +155,7 @@ class NiDriver(Driver):
             self._warn_once(error)
             self._back_off()
             return self._empty()
-        self._last_warning, self._config_errors = "", 0
+        self._last_cause, self._config_errors = None, 0
         detail = f"Acquiring again after {time.perf_counter() - self._lost_at:.1f} s."
         log.info("%s", detail)
         return self._empty(state="connected", detail=detail)
@@ -152,8 +166,9 @@ class NiDriver(Driver):
 
     def _warn_once(self, error: OpmdError) -> None:
         """Log a cause once, however long it lasts."""
-        if str(error) != self._last_warning:
-            self._last_warning = str(error)
+        # By its code, since NI's text names the task, and every new task has another name.
+        if (cause := getattr(error, "code", None) or str(error)) != self._last_cause:
+            self._last_cause = cause
             log.warning("%s Trying again.", error)
 
     def _empty(self, **device: str) -> Block:
@@ -162,7 +177,7 @@ class NiDriver(Driver):
         events = (Event(at, "device", device),) if device else ()
         return Block(np.empty((len(self._front_end.inputs), 0)), at, events=events)
 
-    def _log_timing(self, task: "Task") -> None:
+    def _log_timing(self, task: AnalogTask) -> None:
         timing = task.timing
         log.info(
             "NI: %d inputs at %.9g Hz, %s µs apart, published at %.9g Hz. %s",

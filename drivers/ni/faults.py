@@ -4,7 +4,7 @@ from nidaqmx import errors
 from nidaqmx.error_codes import DAQmxErrors as Code
 
 from ...core.errors import ConfigError, OpmdError
-from .errors import DeviceError, UnknownDeviceError
+from .errors import DeviceError, MissingInputError, SettingsRefusedError
 
 _OVERRUNS = {
     Code.SAMPLES_NO_LONGER_AVAILABLE: "Free the processor, or raise ni.buffer_s.",
@@ -13,7 +13,6 @@ _OVERRUNS = {
     Code.ADC_OVERRUN: "If this repeats, lower ni.oversample.",
 }
 _MISCONFIGURED = {
-    Code.PHYSICAL_CHAN_DOES_NOT_EXIST: "Check the inputs in [[ni.channels]].",
     Code.INVALID_ATTRIBUTE_VALUE: "Check the terminal modes, ranges and rates in [ni].",
     Code.SAMPLE_RATE_NUM_CHANS_CONVERT_PERIOD_COMBO: "Lower ni.rate or ni.oversample.",
     Code.SAMP_RATE_TOO_HIGH: "Lower ni.rate or ni.oversample.",
@@ -57,12 +56,17 @@ def explain(error: errors.Error, server: str | None) -> OpmdError:
     # NI's text runs over many lines, and names the offending value in the later ones.
     said = f"NI-DAQmx reports: {' '.join(str(error).split()).rstrip('.')}."
     if code in _OVERRUNS:
-        return DeviceError(f"Samples were overrun. {said} {_OVERRUNS[Code(code)]}", "overrun")
+        remedy = _OVERRUNS[Code(code)]
+        return DeviceError(f"Samples were overrun. {said} {remedy}", "overrun", code)
     if code in _MISCONFIGURED:
-        return ConfigError(f"{said} {_MISCONFIGURED[Code(code)]}")
+        return SettingsRefusedError(f"{said} {_MISCONFIGURED[Code(code)]}", code)
+    if code == Code.PHYSICAL_CHAN_DOES_NOT_EXIST:
+        return MissingInputError(f"{said} Check the inputs in [[ni.channels]].", code)
     if code == Code.INVALID_DEVICE_ID:
-        return UnknownDeviceError(f"{said} `opmd devices` lists the modules that are connected.")
-    if code in _RESERVED:
-        return DeviceError(f"{said} Close the other program that uses the module, such as NI MAX.")
-    # No document says which code an unplugged chassis gives, so any other is taken for that.
-    return DeviceError(f"{said} Check the chassis' USB cable, or unplug it and plug it in again.")
+        remedy = "Connect the chassis. `opmd devices` lists the modules that are connected."
+    elif code in _RESERVED:
+        remedy = "Close the other program that uses the module, such as NI MAX."
+    else:
+        # No document says which code an unplugged chassis gives, so any other is taken for that.
+        remedy = "Check the chassis' USB cable, or unplug it and plug it in again."
+    return DeviceError(f"{said} {remedy}", code=code)

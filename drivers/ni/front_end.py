@@ -158,9 +158,9 @@ def describe_front_end(settings: NiSettings) -> list[str]:
             lines.append("Inputs under 8 µs apart settle less well. A lower ni.oversample helps.")
         # The scan wraps around: its first input follows its last.
         lines += [
-            f"{entry.label} is converted right after the trigger {before.label}, and may pick up "
-            "its edges. An input of kind `ground` between them prevents that."
+            f"{entry.label} is converted right after the {before.kind} input {before.label}, and "
+            "may pick up its signal. An input of kind `ground` between them prevents that."
             for before, entry in zip([scan[-1], *scan[:-1]], scan, strict=True)
-            if before.kind == "trigger" and entry.is_field
+            if before.kind in ("trigger", "aux") and entry.is_field
         ]
     return lines

@@ -2,19 +2,29 @@
 
 import math
 import time
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from ...core.block import Array
 from .errors import DeviceError
-from .front_end import FrontEnd
-
-if TYPE_CHECKING:
-    from .task import Task
+from .front_end import FrontEnd, ScanTiming
 
 # The chassis' clock is within 50 ppm; the rest allows for the host's.
 _MAX_CLOCK_DRIFT = 200e-6
 _MAX_READ_S = 0.5
 _READ_TIMEOUT_S = 0.25
+
+
+class AnalogTask(Protocol):
+    """What the driver needs of a task: a `Task` on a server, or a `LocalTask`."""
+
+    timing: ScanTiming
+    unavailable: set[str]
+
+    def start(self) -> None: ...
+
+    def read(self, samples: int, timeout_s: float) -> Array: ...
+
+    def close(self) -> None: ...
 
 
 class TaskReader:
@@ -25,7 +35,7 @@ class TaskReader:
     """
 
     def __init__(
-        self, task: "Task", front_end: FrontEnd, block_s: float, earlier: "TaskReader | None"
+        self, task: AnalogTask, front_end: FrontEnd, block_s: float, earlier: "TaskReader | None"
     ) -> None:
         self._task, self._front_end = task, front_end
         self._decimator = front_end.decimator()

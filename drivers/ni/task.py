@@ -5,6 +5,7 @@ import re
 import time
 from collections.abc import Callable, Generator
 from contextlib import contextmanager, suppress
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import nidaqmx
@@ -13,9 +14,11 @@ from nidaqmx import GrpcSessionOptions, SessionInitializationBehavior, errors
 from nidaqmx.constants import AcquisitionType, TaskMode, TerminalConfiguration, WaitMode
 from nidaqmx.error_codes import DAQmxErrors
 from nidaqmx.stream_readers import AnalogMultiChannelReader
+from nidaqmx.system import System
 
 from ...core.block import Array
-from .errors import DeviceError
+from ...core.errors import listing
+from .errors import DeviceError, UnknownDeviceError
 from .faults import explain, is_unreachable
 from .front_end import ScanTiming, predict_timing
 from .settings import NiSettings
@@ -41,8 +44,12 @@ class Task:
             with self._explained():
                 task = self._task = self._create()
                 self.timing = self._configure(task)
-        except BaseException:
-            self.close()
+        except BaseException as error:
+            try:
+                if isinstance(error, DeviceError) and error.code == DAQmxErrors.INVALID_DEVICE_ID:
+                    self._refuse_wrong_names(error)
+            finally:
+                self.close()
             raise
         self._reader = AnalogMultiChannelReader(task.in_stream)
         # The check costs a driver call for each read; `read` makes the array to measure.
@@ -85,6 +92,27 @@ class Task:
         except errors.Error as error:
             self._reachable = not is_unreachable(error)
             raise explain(error, self._settings.server) from error
+
+    def _refuse_wrong_names(self, error: DeviceError) -> None:
+        """A chassis that is off gives the same code as a wrong name. Only another 9205 tells."""
+        try:
+            system = System(GrpcSessionOptions(self._channel, "") if self._channel else None)
+            present = {
+                device.name.casefold(): device.name
+                for device in system.devices
+                if "9205" in device.product_type and not attempt(lambda d=device: d.is_simulated)
+            }
+        except errors.Error:
+            return
+        named = {name.casefold(): name for name in self._module_names().values()}
+        missing = [name for key, name in named.items() if key not in present]
+        others = [name for key, name in present.items() if key not in named]
+        if missing and others:
+            raise UnknownDeviceError(
+                f"NI-DAQmx has no module {listing(missing)}, but it has {listing(others)}. Correct "
+                "[[ni.channels]]: `opmd devices` lists the modules that are connected.",
+                error.code,
+            ) from error
 
     def _create(self) -> nidaqmx.Task:
         if not self._settings.server:
@@ -149,8 +177,9 @@ class Task:
         """Set what the user asked for by name; here a refusal is an error."""
         settings = self._settings
         if settings.convert_rate:
-            for timing in self._timing_by_module(task).values():
-                timing.ai_conv_rate = settings.convert_rate
+            rate = settings.convert_rate
+            for name in self._module_names().values():
+                self._on_timing(task, name, lambda timing: setattr(timing, "ai_conv_rate", rate))
         if settings.wait_mode:
             task.in_stream.wait_mode = WaitMode[settings.wait_mode.upper()]
         for channel in channels:
@@ -159,11 +188,19 @@ class Task:
             if settings.usb_request_count:
                 channel.ai_usb_xfer_req_count = settings.usb_request_count
 
-    def _timing_by_module(self, task: nidaqmx.Task) -> dict[str, Any]:
-        names = {entry.module: entry.input.partition("/")[0] for entry in self._settings.channels}
-        if len(names) == 1:
-            return dict.fromkeys(names, task.timing)
-        return {module: task.timing[name] for module, name in names.items()}
+    def _module_names(self) -> dict[str, str]:
+        """Each module's name as the user spelt it."""
+        return {entry.module: entry.input.partition("/")[0] for entry in self._settings.channels}
+
+    def _on_timing(self, task: nidaqmx.Task, name: str, call: Callable[[Any], T]) -> T:
+        """Use a module's convert clock. NI requires its name, even if it is the only one."""
+        try:
+            return call(task.timing[name])
+        except (errors.RpcError, errors.DaqFunctionNotSupportedError) as error:
+            if is_unreachable(error) or len(self._module_names()) > 1:
+                raise
+        # An old server lacks the calls that take a name.
+        return call(task.timing)
 
     def _read_back(self, task: nidaqmx.Task, channels: list[Any]) -> ScanTiming:
         predicted = predict_timing(self._settings, task.timing.samp_clk_rate)
@@ -171,9 +208,13 @@ class Task:
         def ask(what: str, owner: Any, attribute: str) -> Any:
             return self._optional(what, lambda: getattr(owner, attribute))
 
+        def convert_rate(name: str) -> float | None:
+            rate = attrgetter("ai_conv_rate")
+            return self._optional("convert rate", lambda: self._on_timing(task, name, rate))
+
         convert_rates = {
-            module: ask("convert rate", timing, "ai_conv_rate") or predicted.convert_rates[module]
-            for module, timing in self._timing_by_module(task).items()
+            module: convert_rate(name) or predicted.convert_rates[module]
+            for module, name in self._module_names().items()
         }
         ranges_v = tuple(
             ask("range", channel, "ai_rng_high") or asked

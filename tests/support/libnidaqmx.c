@@ -2,6 +2,7 @@
    Input k reads k + 1 tenths of a volt, plus a microvolt for each sample so far. */
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 static int inputs, reads;
 static long position;
@@ -28,6 +29,10 @@ int DAQmxGetTimingAttribute(void *task, int attribute, double *value) {
     return 0;
 }
 
+int DAQmxGetTimingAttributeEx(void *task, const char *module, int attribute, double *value) {
+    return DAQmxGetTimingAttribute(task, attribute, value);
+}
+
 /* Every other read times out with half its samples, packed at the front. */
 int DAQmxReadAnalogF64(void *task, int wanted, double timeout, int fill, double *out,
                        unsigned size, int *count) {
@@ -35,5 +40,6 @@ int DAQmxReadAnalogF64(void *task, int wanted, double timeout, int fill, double 
     for (int k = 0; k < inputs; k++)
         for (int n = 0; n < *count; n++) out[k * *count + n] = 0.1 * (k + 1) + 1e-6 * (position + n);
     position += *count;
+    usleep(1e6 * *count / rate);
     return *count < wanted ? -200284 : 0;
 }

@@ -128,7 +128,8 @@ class NiServer:
                 trailer = [("ni-error", str(error.args[0]))]
                 trailer += [("ni-samps-per-chan-read", "0")] * (name == "ReadAnalogF64")
                 context.set_trailing_metadata(trailer)
-                context.abort(grpc.StatusCode.UNKNOWN, "The stand-in failed.\n\nOn purpose.")
+                task_name = f"Task Name: _unnamedTask<{len(self.calls):X}>"
+                context.abort(grpc.StatusCode.UNKNOWN, f"The stand-in failed.\n\n{task_name}")
             return getattr(messages, name + "Response")(**fields or {})
 
         return handle
@@ -185,7 +186,7 @@ class NiServer:
         task.attributes[request.attribute_raw] = getattr(request, "value_raw", 0) or request.value
 
     SetReadAttributeBool = SetReadAttributeInt32 = _remember
-    SetTimingAttributeDouble = SetChanAttributeUInt32 = _remember
+    SetTimingAttributeDouble = SetTimingAttributeExDouble = SetChanAttributeUInt32 = _remember
 
     def GetChanAttributeUInt32(self, request, task):
         return {"value": task.attributes.get(request.attribute_raw, 4)}

@@ -1,13 +1,9 @@
-import os
 import shutil
 import subprocess
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import support
 from opmd.core.errors import OpmdError
 from support.ni_driver import acquiring, ramp, seconds_of, single_ended
 from support.ni_server import ESSENTIAL, NiServer
@@ -47,6 +43,8 @@ def test_the_true_rate_range_and_convert_rate_are_used_and_stored():
         with acquiring(server, wait_mode="yield", **options) as run:
             data = run.acquire(100)
             assert server.task.attributes[0x2232] == 12525
+    ((_, named),) = server.called("SetTimingAttributeExDouble")
+    assert (named.device_names, named.value) == ("cDAQ1Mod1", 50_000)
     details = run.source.details
     assert run.source.rate == pytest.approx(1200.030, abs=1e-3)
     assert details["adc_rate"] == pytest.approx(6000.150, abs=1e-3)
@@ -95,47 +93,3 @@ def test_tls_admits_only_the_server_whose_certificate_is_named(tmp_path):
             acquiring(server, server_certificate=tmp_path / "other.pem"),
         ):
             pass
-
-
-LOCAL = """
-import sys
-from opmd.drivers.ni import NiDriver, NiSettings
-from opmd.drivers.quspin import QuspinSettings
-settings = NiSettings(channels=[{"input": "m/ai0"}, {"input": "m/ai1"}])
-driver = NiDriver(settings, 0.01, QuspinSettings())
-assert "nidaqmx" not in sys.modules
-driver.open()
-children = []
-sys.addaudithook(lambda event, _: event in ("os.fork", "subprocess.Popen") and children.append(1))
-for _ in range(8):
-    for sample in driver.read().data.T:
-        print(*sample * 2.7e9)
-driver.close()
-assert not children
-"""
-
-
-@pytest.fixture(scope="module")
-def local_run(tmp_path_factory):
-    if sys.platform != "linux" or not shutil.which("cc"):
-        pytest.skip("building the stand-in for NI's library needs Linux and a C compiler")
-    folder = tmp_path_factory.mktemp("library")
-    source = Path(support.__file__).with_name("libnidaqmx.c")
-    build = ["cc", "-shared", "-fPIC", "-Wl,-soname,libnidaqmx.so", "-o", "libnidaqmx.so", source]
-    subprocess.run(build, cwd=folder, check=True)
-    environment = os.environ | {"LD_LIBRARY_PATH": str(folder)}
-    return subprocess.run(
-        [sys.executable, "-c", LOCAL], env=environment, capture_output=True, text=True
-    )
-
-
-def test_the_local_library_gets_arrays_that_it_accepts_and_short_reads_are_kept(local_run):
-    volts = np.loadtxt(local_run.stdout.splitlines())
-    assert len(volts) > 40
-    np.testing.assert_allclose(volts[0], [0.1, 0.2], atol=1e-4)
-    np.testing.assert_allclose(np.diff(volts, axis=0), 5e-6, rtol=1e-6)
-    assert local_run.stderr.count("task cleared") == 1
-
-
-def test_the_local_library_is_loaded_only_by_open_and_no_child_follows(local_run):
-    assert local_run.returncode == 0, local_run.stderr

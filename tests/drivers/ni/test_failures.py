@@ -9,7 +9,7 @@ import pytest
 from opmd.core.errors import ConfigError, OpmdError
 from support.commands import wait_for
 from support.ni_driver import acquiring, ramp, seconds_of
-from support.ni_server import NiServer
+from support.ni_server import NiError, NiServer
 
 
 @pytest.fixture
@@ -186,7 +186,7 @@ def test_a_second_daemon_does_not_take_the_task_of_a_live_one(server):
 @pytest.mark.parametrize(
     ("method", "code", "status", "remedy"),
     [
-        ("CreateAIVoltageChan", -200220, 2, "opmd devices"),
+        ("CreateAIVoltageChan", -200220, 1, "opmd devices"),
         ("CreateAIVoltageChan", -200170, 2, "Check the inputs"),
         ("TaskControl", -200081, 2, "Lower ni.rate"),
         ("TaskControl", -50103, 1, "Close the other program"),
@@ -208,3 +208,28 @@ def test_a_configuration_error_that_persists_on_reconnection_stops_the_driver(se
         server.errors["*"] = -200170
         with pytest.raises(ConfigError, match="-200170"):
             run.acquire(1)
+
+
+@pytest.mark.parametrize(
+    ("present", "status", "words"),
+    [((), 1, "Connect the chassis"), (("Renamed",), 2, "no module cDAQ1Mod1, but it has Renamed")],
+    ids=["chassis off", "wrong name"],
+)
+def test_a_missing_module_is_a_wrong_name_only_if_another_is_there(present, status, words):
+    with NiServer(modules=present) as server:
+        with pytest.raises(OpmdError, match=words) as caught, acquiring(server):
+            pass
+        assert caught.value.exit_status == status and not server.tasks
+
+
+def test_a_chassis_that_is_still_starting_up_is_waited_for(server):
+    create, refusals = server.CreateAIVoltageChan, [NiError(-200170)]
+
+    def slow_to_start(request, task):
+        if refusals:
+            raise refusals.pop()
+        create(request, task)
+
+    server.CreateAIVoltageChan = slow_to_start
+    with acquiring(server) as run:
+        assert run.acquire(10).shape[0] == 2 and not refusals

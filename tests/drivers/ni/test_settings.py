@@ -77,3 +77,8 @@ def test_a_sensor_scanned_right_after_a_trigger_draws_advice():
     assert "A is converted right after" in describe_front_end(NiSettings(channels=channels))[-1]
     parted = NiSettings(channels=[*channels, on(2, kind="ground")])
     assert "right after" not in describe_front_end(parted)[-1]
+
+
+def test_a_sensor_scanned_right_after_an_aux_input_draws_advice_too():
+    channels = [on(0, name="EOG", kind="aux"), on(1, name="A")]
+    assert "right after the aux input EOG" in describe_front_end(NiSettings(channels=channels))[-1]
