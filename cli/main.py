@@ -4,6 +4,7 @@ import io
 import logging
 import os
 import sys
+import warnings
 
 from ..core.errors import OpmdError
 from ..core.signals import exit_on_signals
@@ -17,6 +18,10 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A channel's name need not fit the console's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
+    if not sys.warnoptions:
+        # A library's warnings are for developers, who can set this variable. Children inherit it.
+        os.environ["PYTHONWARNINGS"] = "ignore"
+        warnings.simplefilter("ignore")
     logging.basicConfig(format="%(message)s")
     logging.getLogger("opmd").setLevel(logging.INFO)
     exit_on_signals()

@@ -57,6 +57,10 @@ class Mask:
     bad: tuple[int, ...] = ()
     invalid: tuple[int, ...] = ()
     """Those of `bad` whose values must not enter any state. The rest keep their filters warm."""
+    marked: tuple[int, ...] = ()
+    """Rows that a file marks as bad for a while. They are cleaned, but nothing learns from them."""
+    is_join: bool = False
+    """True if two recordings meet at `sample`, so that every stage starts afresh there."""
 
 
 Change = Mask | Model | Recalibration

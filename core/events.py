@@ -36,3 +36,24 @@ class Event:
     def from_map(cls, message: Mapping[str, Any]) -> "Event":
         fields = {key: value for key, value in message.items() if key not in ("sample", "kind")}
         return cls(message["sample"], message["kind"], fields)
+
+
+DEFAULT_THRESHOLD_V = 2.0
+
+
+@dataclass(frozen=True)
+class TriggerLine:
+    """How the values of one trigger line become `trigger` events."""
+
+    kind: Literal["analog", "bit", "code"] = "analog"
+    threshold: float = DEFAULT_THRESHOLD_V
+    """Between the two levels. It is also what makes a coded line a bit of a group."""
+    idles_high: bool = False
+    idle_code: int = 0
+    """The value of a coded line between its triggers."""
+    doubt: str | None = None
+    """If it could be read in another way: the rest of a sentence that starts with its name."""
+
+
+TriggerLines = Mapping[str, TriggerLine]
+"""By the name of the channel."""

@@ -1,7 +1,9 @@
-"""Spans of samples that follow from events: gaps, and channels that were bad."""
+"""Spans of samples that follow from events: gaps, joins, bad stretches and bad channels."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import NamedTuple
 
 from .events import Event
@@ -9,6 +11,8 @@ from .events import Event
 # A file lists a channel as bad if it was masked for more than this fraction of it. Chosen by
 # judgement, not tuned on data: beyond it, dropping the channel costs less than dropping the time.
 _MAX_MASKED_FRACTION = 0.2
+# What MNE, EEGLAB, BrainVision and our own readers call a place where two recordings meet.
+_JOIN = re.compile(r"EDGE.*|(?i:edge|((edge|bad)[ _])?boundary|new segment/.*|bad_time_jump)")
 
 
 class BadSpan(NamedTuple):
@@ -21,11 +25,41 @@ class BadSpan(NamedTuple):
     stop: int
 
 
+class BadStretch(NamedTuple):
+    """The samples from `first` to `stop`, which a marker calls bad."""
+
+    first: int
+    stop: int
+    channels: tuple[str, ...]
+    """Empty if it concerns them all."""
+
+
+def is_join(event: Event) -> bool:
+    """Whether this marker says that its sample does not follow on from the one before."""
+    return event.kind == "marker" and bool(_JOIN.fullmatch(str(event.fields.get("text"))))
+
+
+def bad_stretches(events: Iterable[Event], rate: float) -> list[BadStretch]:
+    """The markers that last a while and whose text starts with BAD, in any case, as in MNE."""
+    return [
+        BadStretch(event.sample, event.sample + samples, tuple(event.fields.get("channels", ())))
+        for event in events
+        if event.kind == "marker"
+        and str(event.fields.get("text")).upper().startswith("BAD")
+        and (samples := round(event.fields.get("duration_s", 0) * rate)) > 0
+    ]
+
+
 def gaps(events: Iterable[Event]) -> list[tuple[int, int]]:
     """(first, stop) of lost samples: sorted, and merged where they touch."""
+    return _merged(
+        (e.sample, e.sample + e.fields.get("samples", 0)) for e in events if e.kind == "gap"
+    )
+
+
+def _merged(spans: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
     merged: list[tuple[int, int]] = []
-    lost = ((e.sample, e.sample + e.fields.get("samples", 0)) for e in events if e.kind == "gap")
-    for first, stop in sorted(lost):
+    for first, stop in sorted(spans):
         if merged and first <= merged[-1][1]:
             merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
         elif stop > first:
@@ -33,10 +67,23 @@ def gaps(events: Iterable[Event]) -> list[tuple[int, int]]:
     return merged
 
 
-def segments(events: Iterable[Event], first: int, stop: int) -> list[tuple[int, int]]:
-    """(first, stop) of each unbroken range of samples between the gaps."""
-    edges = [first, *(min(max(at, first), stop) for gap in gaps(events) for at in gap), stop]
-    return [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+def segments(
+    events: Iterable[Event], first: int, stop: int, without: Iterable[BadStretch] = ()
+) -> list[tuple[int, int]]:
+    """(first, stop) of each unbroken range of samples between the gaps and the joins.
+
+    Those stretches of `without` that concern all channels are left out too.
+    """
+    events = list(events)
+    holes = _merged([*gaps(events), *((s.first, s.stop) for s in without if not s.channels)])
+    edges = [first, *(min(max(at, first), stop) for hole in holes for at in hole), stop]
+    joins = sorted({event.sample for event in events if is_join(event)})
+    return [
+        ends
+        for start, end in zip(edges[::2], edges[1::2], strict=True)
+        if start < end
+        for ends in pairwise([start, *(at for at in joins if start < at < end), end])
+    ]
 
 
 def bad_spans(events: Iterable[Event], first: int, stop: int) -> list[BadSpan]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..core.block import Array, Block
 from ..core.errors import OpmdError
+from ..core.events import TriggerLines
 from ..core.layout import Layout
 
 
@@ -24,6 +25,8 @@ class SourceInfo:
     """Plain values that go into a recording: the driver's name, ranges read back, a seed."""
     opening: Array | None = None
     """The first samples, where they are known ahead, as in a file."""
+    trigger_lines: TriggerLines | None = None
+    """The kind of each trigger line, where its values are known ahead."""
 
 
 class Driver(ABC):

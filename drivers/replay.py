@@ -12,6 +12,7 @@ from ..core.block import Block, with_events
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import FORCED_REASONS, Event
 from ..dsp.plausibility import warn_if_implausible
+from ..dsp.triggers import classify_lines
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from .base import Driver, SourceInfo
@@ -58,7 +59,12 @@ class ReplayDriver(Driver):
         self._blocks = self._paced(recording)
         details = {"driver": "replay", "file": recording.path.name, "loop": self._settings.loop}
         return SourceInfo(
-            recording.layout, recording.rate, 0.0, recording.line_hz, details, recording.opening()
+            recording.layout,
+            recording.rate,
+            line_hz=recording.line_hz,
+            details=details,
+            opening=recording.opening(),
+            trigger_lines=classify_lines(recording.layout, recording.blocks()),
         )
 
     def read(self) -> Block | None:

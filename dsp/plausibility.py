@@ -14,7 +14,7 @@ import numpy as np
 from ..core.block import Array
 from ..core.errors import listing
 from ..core.layout import Layout
-from .numerics.spectra import hann_spectrum, noise_floor, unit_band
+from .numerics.spectra import hann_spectrum, in_band, noise_floor, unit_band
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,11 @@ class Excerpted(Protocol):
     layout: Layout
     rate: float
 
+    @property
+    def band(self) -> tuple[float, float]:
+        """The corners, in Hz, of the filters that it states."""
+        ...
+
     def excerpt(self, seconds: float) -> Array: ...
 
 
@@ -48,7 +53,7 @@ def plausibility_warnings(recording: Excerpted) -> list[str]:
         frequencies, spectra = np.fft.rfftfreq(data.shape[1], 1 / rate), _spectra(data[rows], rate)
         placed = [at for at, row in enumerate(rows) if row in on_head]
         warnings += [
-            _check_unit(frequencies, spectra),
+            _check_unit(frequencies, spectra, recording.band),
             _check_rate(frequencies, spectra, rate),
             _check_signs(layout, [rows[at] for at in placed], spectra[placed]),
         ]
@@ -77,11 +82,20 @@ def _check_size(positions: Array) -> str | None:
     return f"The sensors spread over {size:.2g} m, unlike a head. Check the unit of the positions."
 
 
-def _check_unit(frequencies: Array, spectra: Array) -> str | None:
-    median = noise_floor(frequencies, np.abs(spectra), unit_band(frequencies), axis=None)
+def _check_unit(frequencies: Array, spectra: Array, passed_hz: tuple[float, float]) -> str | None:
+    """The floor is read where the stated filters have left it."""
+    usual_hz = unit_band(frequencies)
+    low, high = max(usual_hz[0], passed_hz[0]), min(usual_hz[1], passed_hz[1])
+    # Below the usual band the room's fields add to the floor, so more of it is allowed.
+    is_usual = in_band(frequencies, (low, high)).sum() >= min(4, len(frequencies) // 8)
+    if not is_usual:
+        low, high = passed_hz[0], min(passed_hz[1], frequencies[-1] / 2)
+    if not in_band(frequencies, (low, high)).any():
+        return None
+    median = noise_floor(frequencies, np.abs(spectra), (low, high), axis=None)
     # The median of a Rayleigh distribution is √(ln 2) of its RMS.
     floor = median / np.sqrt(np.log(2))
-    if _NOISE_RANGE[0] <= floor <= _NOISE_RANGE[1]:
+    if _NOISE_RANGE[0] <= floor <= _NOISE_RANGE[1] * (1 if is_usual else 1e3):
         return None
     return (
         f"The noise floor is {floor * 1e15:.3g} fT/√Hz, far from the 3 to 1000 that "

@@ -1,5 +1,6 @@
 """A recording of any format, read in SI units by sample index."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
@@ -14,7 +15,9 @@ from ..core.errors import OpmdError
 from ..core.events import Event
 from ..core.layout import Layout
 from ..core.settings import Settings
-from ..core.spans import segments
+from ..core.spans import bad_stretches, segments
+from .limits import MAX_RATE_HZ, MIN_RATE_HZ
+from .tables.bands import PassBand
 
 if TYPE_CHECKING:
     from mne import Info
@@ -47,7 +50,7 @@ class ReadOptions(Settings):
         If an option is unknown or out of range.
     """
 
-    rate: float | None = Field(default=None, gt=0, le=1e7)
+    rate: float | None = Field(default=None, ge=MIN_RATE_HZ, le=MAX_RATE_HZ)
     """The true rate in Hz."""
     unit: Literal["T", "nT", "pT", "fT", "V"] | None = None
     """The unit in which the field is stored. It is never guessed."""
@@ -102,10 +105,16 @@ class Recording(AbstractContextManager["Recording"]):
     events: tuple[Event, ...] = ()
     details: Mapping[str, Any] = field(default_factory=dict)
     """What the writer was given as `details`, or a foreign sidecar's descriptive keys."""
+    aux_types: Mapping[str, str] = field(default_factory=dict)
+    """By name, the type of an auxiliary channel as BIDS spells it, such as `EEG`, if it has one."""
+    is_single: bool = False
+    """The file stores single precision or less, so a writer loses nothing with that."""
     in_volts: bool = False
     """The field is stored in volts, and `scale` holds the gain that the file states."""
     info: "Info | None" = None
     """Of a file that MNE opened. Give it to `open_writer` to keep what a layout does not hold."""
+    first_samp: int | None = None
+    """Of a file that MNE opened: the number that MNE gives to the first sample."""
     warnings: list[str] = field(default_factory=list)
     resources: ExitStack = field(default_factory=ExitStack)
 
@@ -142,6 +151,42 @@ class Recording(AbstractContextManager["Recording"]):
             if isinstance(stage, dict) and not (stage.get("aside") or stage.get("absorbed_by"))
         }
 
+    @property
+    def software_filters(self) -> dict[str, Any]:
+        """All that the samples have been through, as BIDS's `SoftwareFilters`."""
+        stated = self.details.get("SoftwareFilters")
+        return (stated if isinstance(stated, dict) else {}) | self.stages
+
+    @property
+    def source_band(self) -> PassBand:
+        """The band that the file's own header states for all its data channels."""
+        info = self.info
+        return PassBand.of(info["highpass"], info["lowpass"]) if info is not None else PassBand()
+
+    @property
+    def band(self) -> PassBand:
+        """The band that filters have left in the field channels, by all that the file states."""
+        corners = self.stages.get("filter", {})
+        stated = self.details.get("PassBandHz")
+        band = (
+            self.source_band
+            & PassBand.of(corners.get("highpass_hz"), corners.get("lowpass_hz"))
+            & PassBand.of(*(stated[:2] if isinstance(stated, list) else ()))
+            & PassBand.of_filters(self.details.get("HardwareFilters"))
+            & PassBand.of_filters(self.details.get("SoftwareFilters"))
+        )
+        return band._replace(high_hz=math.inf) if band.high_hz >= 0.4999 * self.rate else band
+
+    def needs_double(self) -> bool:
+        """Whether single precision would change a code or a count, as it does beyond 24 bits."""
+        rows = self.layout.rows("trigger", "aux")
+        for block in self.blocks() if len(rows) and not self.is_single else ():
+            large = block.data[rows][np.abs(block.data[rows]) > 1 << 24]
+            whole = large[(large == np.rint(large)) & (np.abs(large) <= 1 << 53)]
+            if (whole != whole.astype(np.float32)).any():
+                return True
+        return False
+
     def read(self, first: int, samples: int) -> Array:
         """Read a range of samples.
 
@@ -175,8 +220,12 @@ class Recording(AbstractContextManager["Recording"]):
             )
 
     def segments(self) -> list[tuple[int, int]]:
-        """(first, stop) of each unbroken range of samples."""
+        """(first, stop) of each unbroken range of samples, between the gaps and the joins."""
         return segments(self.events, self.first, self.stop)
+
+    def usable_segments(self) -> list[tuple[int, int]]:
+        """The same, without the stretches that are marked bad: what may be learnt from."""
+        return segments(self.events, self.first, self.stop, bad_stretches(self.events, self.rate))
 
     def blocks(self, size: int | None = None) -> Iterator[Block]:
         """Read the whole recording in order, in bounded memory. The index skips over gaps.
@@ -209,9 +258,9 @@ class Recording(AbstractContextManager["Recording"]):
         return self.read(self.first, min(self.samples, 2000))
 
     def excerpt(self, seconds: float) -> Array:
-        """Up to `seconds` from the middle of the longest unbroken segment."""
-        nothing = (self.first, self.first)
-        start, stop = max(self.segments(), key=lambda ends: ends[1] - ends[0], default=nothing)
+        """Up to `seconds` from the middle of the longest usable segment."""
+        nothing, usable = (self.first, self.first), self.usable_segments()
+        start, stop = max(usable, key=lambda ends: ends[1] - ends[0], default=nothing)
         samples = min(
             stop - start, round(seconds * self.rate), 8 * CHUNK_VALUES // len(self.layout)
         )

@@ -3,11 +3,15 @@
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
+from ..core.block import Block
 from ..core.changes import Calibration
 from ..core.errors import ConfigError, OpmdError
+from ..core.layout import Layout
+from ..core.spans import BadStretch, bad_stretches
 from ..dsp.plausibility import warn_if_implausible
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
@@ -28,7 +32,10 @@ def calibrate_file(
     seconds: float | None = None,
     progress: Callable[[float], None] = lambda _: None,
 ) -> Calibration:
-    """Fit to the best unbroken segment within the first `seconds` of an empty room."""
+    """Fit to the best unbroken segment within the first `seconds` of an empty room.
+
+    What the file marks as bad is left out, and does not count towards `seconds`.
+    """
     if seconds is not None and not 0 < seconds < math.inf:
         raise ConfigError(f"--seconds {seconds:g} is no length. Give a number above 0.")
     with open_recording(path, options) as recording:
@@ -41,12 +48,24 @@ def calibrate_file(
         # An empty room has no head to track.
         raw = InspectedRecording(recording, config.model_copy(update={"pose": PoseSettings()}))
         collector = EmptyRoomCollector(chain_spec_for(config, recording.layout, rate))
-        stop = _stop_after(recording, math.ceil((seconds or DEFAULT_MAX_S) * rate))
+        usable = _first_usable(recording, math.ceil((seconds or DEFAULT_MAX_S) * rate))
+        stop = usable[-1][1] if usable else recording.first
+        stretches = bad_stretches(recording.events, rate)
         for block in raw.blocks(math.ceil(COLLECTED_BLOCK_S * rate), stop):
-            collector.add(block)
+            for part in _parts_within(block, usable):
+                collector.add(_with_marked_bad(part, stretches, raw.layout))
             # Fitting takes about as long again as reading.
             progress(0.5 * (block.first - recording.first) / (stop - recording.first))
-        calibration, first = collector.fit(time.time_ns())
+        try:
+            calibration, first = collector.fit(time.time_ns())
+        except OpmdError as error:
+            longest = max((end - start for start, end in usable), default=0)
+            if recording.usable_segments() == [(recording.first, recording.stop)]:
+                raise
+            raise OpmdError(
+                f"{error} Between its gaps, joins and stretches marked BAD, {path} has at most "
+                f"{longest / rate:.1f} s in one piece."
+            ) from error
     if calibration.seconds < 0.99 * length_s:
         start_s = (first - recording.first) / rate
         stop_s = start_s + calibration.seconds
@@ -54,10 +73,27 @@ def calibrate_file(
     return calibration
 
 
-def _stop_after(recording: Recording, samples: int) -> int:
-    """The index that follows so many samples, not counting gaps."""
-    for first, stop in recording.segments():
-        if samples <= stop - first:
-            return first + samples
+def _first_usable(recording: Recording, samples: int) -> list[tuple[int, int]]:
+    """(first, stop) of the segments that hold the first so many usable samples."""
+    chosen: list[tuple[int, int]] = []
+    for first, stop in recording.usable_segments():
+        # The collector parts its segments where the index skips, which at a join it does not.
+        first += bool(chosen) and chosen[-1][1] == first
+        if samples > 0:
+            chosen.append((first, min(stop, first + samples)))
         samples -= stop - first
-    return recording.stop
+    return chosen
+
+
+def _parts_within(block: Block, spans: Iterable[tuple[int, int]]) -> Iterator[Block]:
+    for first, stop in spans:
+        if first < block.stop and stop > block.first:
+            head, _ = block.split(min(stop, block.stop))
+            yield head.split(max(first, block.first))[1]
+
+
+def _with_marked_bad(block: Block, stretches: Iterable[BadStretch], layout: Layout) -> Block:
+    """The block, with the channels that a marker calls bad within it among its bad rows."""
+    within = (s for s in stretches if s.first < block.stop and s.stop > block.first)
+    marked = {layout.index(name) for s in within for name in s.channels if name in layout.names}
+    return replace(block, bad=tuple(sorted({*block.bad, *marked})))

@@ -13,6 +13,7 @@ from ..dsp.chain.chain import Chain
 from ..dsp.framework.stage import Stream
 from ..dsp.plausibility import warn_if_implausible
 from ..dsp.stages.registry import STAGES
+from ..dsp.triggers import classify_lines
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from ..formats.store.output import refuse_existing
@@ -22,8 +23,8 @@ from ..pipeline.chain_status import ChainStatus
 from ..pipeline.config.schema import Config, load_config
 from ..pipeline.describe import describe_chains, describe_events
 from ..pipeline.runner import RecordedChanges, Runner
-from .provenance import chain_folder, fixed_projections, listed_bad, store
-from .reading import source_blocks
+from .provenance import chain_folder, cleaned_details, fixed_projections, listed_bad, store
+from .reading import keeps_own_triggers, source_blocks, warn_of_doubts
 
 log = logging.getLogger(__name__)
 
@@ -80,11 +81,13 @@ def clean_file(
             calibration,
             recording.opening(),
             follow and _recorded_changes(follow, recording, config),
+            classify_lines(recording.layout, recording.blocks()),
         )
+        if not keeps_own_triggers(recording, config):
+            warn_of_doubts(runner.inspection.triggers)
         chain = runner.chain
         _log_plan(recording, chain, stream)
-        details = {"Stream": stream, "Chain": chain.describe(), "CleanedFrom": path.name}
-        details = {**recording.details, **details, "Delay": chain.delay / recording.rate}
+        details = cleaned_details(recording, chain, stream)
         line_hz = config.line_hz or recording.line_hz
         cleaned = replace(recording, layout=chain.layout, line_hz=line_hz, details=details)
         with (
@@ -164,9 +167,8 @@ def _same_chain(one: Config, other: Config) -> bool:
 
 
 def _merged(recording: Recording, found: list[Event], config: Config) -> list[Event]:
-    """The recording's own triggers stand, unless the user has said how to find them again."""
-    kinds = {event.kind for event in recording.events}
-    retrigger = "trigger" not in kinds or bool(config.triggers.model_fields_set)
+    """The recording's events, with those that cleaning finds anew in place of their like."""
+    retrigger = not keeps_own_triggers(recording, config)
     renewed = {"channel", "model", "burst", *(["trigger"] if retrigger else [])}
     kept = [event for event in recording.events if event.kind not in renewed]
     return kept + [event for event in found if event.kind in renewed]

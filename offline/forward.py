@@ -14,6 +14,7 @@ from ..core.spans import bad_spans, masked_within
 from ..dsp.chain.chain import Chain
 from ..dsp.geometry.head import find_sphere, lead_field
 from ..dsp.stages.registry import STAGES
+from ..formats.mne.lead_field import with_gain
 from ..formats.readers import open_recording
 from ..formats.recording import Recording
 from ..formats.store.run_paths import RunPaths
@@ -101,7 +102,6 @@ def chain_forward(
             ]
     response /= len(instants) * len(frequencies)
 
-    result = forward.copy()
     others = np.setdiff1d(np.arange(len(names)), rows)
     # (others, sources, 3). MNE models no references, yet the brain reaches them too.
     at_others = _sphere_gain(forward, chain, layout.field_rows[others])
@@ -112,11 +112,7 @@ def chain_forward(
         rest = rest.reshape(len(others), gain.shape[1])
         return response[:, rows] @ gain + response[:, others] @ rest
 
-    result["sol"]["data"] = through(forward["sol"]["data"], cartesian=False)
-    # MNE starts again from this entry whenever it changes the sources' orientations, as its
-    # inverse methods do, and offers no call that sets it.
-    original = forward["_orig_sol"]
-    result["_orig_sol"] = through(original, original.shape[1] > forward["nsource"])
+    result = with_gain(forward, through)
     masked = listed_bad(opened, chain, opened.events)
     unmodelled = {*layout.rows("primary")} & {*layout.field_rows[others]} - {*masked}
     return ChainedForward(result, {"mag": max(0, chain.rank(masked) - len(unmodelled))})

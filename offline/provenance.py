@@ -1,9 +1,11 @@
 """The provenance of a cleaned file: what is kept beside it, so that its chain can be rebuilt."""
 
+import dataclasses
 import shutil
 from collections.abc import Generator, Iterable
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +17,7 @@ from ..core.signals import signals_deferred
 from ..core.spans import bad_channels
 from ..dsp.chain.chain import Chain
 from ..dsp.framework.projector import Projector
+from ..dsp.framework.stage import Stream
 from ..formats.recording import Recording
 from ..formats.store.calibration import calibration_to_bytes
 from ..formats.store.drafts import draft_folder
@@ -60,6 +63,24 @@ def store(run: RunPaths, change: Model | Recalibration) -> None:
         run.model(change.sample, change.stage).write_bytes(model_to_bytes(change))
     else:
         run.recalibration(change.sample).write_bytes(calibration_to_bytes(change.calibration))
+
+
+def cleaned_details(recording: Recording, chain: Chain, stream: Stream) -> dict[str, Any]:
+    """The details of what `chain` makes of the recording. They also tell of earlier filters."""
+    details = {
+        **recording.details,
+        **recording.band.as_details(),
+        "Stream": stream,
+        "Chain": chain.describe(),
+        "CleanedFrom": recording.path.name,
+        "Delay": chain.delay / recording.rate,
+    }
+    if (earlier := recording.software_filters) or "SoftwareFilters" in details:
+        now = dataclasses.replace(recording, details=details).stages
+        for name in now.keys() & earlier.keys():
+            earlier[f"{name}, before {recording.path.name}"] = earlier.pop(name)
+        details["SoftwareFilters"] = earlier | now or "n/a"
+    return details
 
 
 def listed_bad(recording: Recording, chain: Chain, events: Iterable[Event]) -> Bad:

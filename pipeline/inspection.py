@@ -7,12 +7,13 @@ import numpy as np
 
 from ..core.block import Array, Block
 from ..core.changes import Mask
-from ..core.events import FORCED_REASONS, Event
+from ..core.events import FORCED_REASONS, Event, TriggerLines
 from ..core.layout import Layout
 from ..dsp.health import Inspector
 from ..dsp.triggers import TriggerDetector
 from ..formats.layouts import apply_layout
 from .config.schema import Config
+from .marks import Marks
 from .pose import pose_for
 
 
@@ -29,19 +30,24 @@ class RawInspection:
         rate: float,
         opening: Array | None = None,
         live: bool = False,
+        lines: TriggerLines | None = None,
     ) -> None:
-        """`opening` is a file's first samples, which show the rails that it does not state."""
+        """`opening` is a file's first samples, which show the rails that it does not state.
+
+        `lines` is what its values show of each trigger line.
+        """
         if live and config.layout:
             layout = apply_layout(layout, config.layout)
         layout, factors = layout.with_gains_applied()
         self._gain_factors = factors if (factors != 1).any() else None
-        self.pose = pose_for(config.pose, config.triggers, layout, rate, live)
+        self.pose = pose_for(config.pose, config.triggers, layout, rate, live, lines)
         self.layout = layout = self.pose.layout if self.pose else layout
         """Of the raw stream."""
-        self.triggers = TriggerDetector(config.triggers, layout, rate)
+        self.triggers = TriggerDetector(config.triggers, layout, rate, lines)
         self.bad: tuple[int, ...] = ()
         """The rows that are masked at the newest sample."""
         self._inspector = Inspector(config.health, layout, rate)
+        self._marks = Marks(layout, rate)
         self._lock = threading.Lock()
         self._position = 0
         if opening is not None:
@@ -50,7 +56,8 @@ class RawInspection:
     def inspect(self, block: Block) -> tuple[list[Mask], list[Event]]:
         """Make a source's block into raw, and return the masks and events up to its end.
 
-        The block's own `channel` events mask or release a channel. Its other events pass through.
+        The block's own `channel` events mask or release a channel. Its other events pass through,
+        and the joins and bad stretches among them also enter the masks.
         """
         if self._gain_factors is not None:
             block.data = block.data * self._gain_factors[:, None]
@@ -59,9 +66,12 @@ class RawInspection:
         # What is on the wire is exactly what gets cleaned, so a recording of it repeats the run.
         block.data = block.data.astype(np.float32, copy=False)
         passed = [e for e in block.events if not self._apply_mark(e)] if block.events else []
+        self._marks.add(passed)
         if not block.samples:
             return [], passed
         with self._lock:
+            if self._marks.is_join(block.first):
+                self._inspector.restart()
             masks, events = self._inspector.process(block)
             self._position = block.stop
         block.bad = self.bad
@@ -69,7 +79,7 @@ class RawInspection:
             before = self.bad if masks[0].sample > block.first else ()
             block.bad = tuple(sorted({*before, *(row for mask in masks for row in mask.bad)}))
             self.bad = masks[-1].bad
-        return masks, passed + events
+        return self._marks.merge(masks, block.stop), passed + events
 
     def force_bad(self, row: int, bad: bool) -> int:
         """Mask or release a channel for the operator, from the sample that is returned."""

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from ..core.block import Array, Block
 from ..core.errors import ConfigError, OpmdError, suggest
+from ..core.events import TriggerLines
 from ..core.layout import Channel, Layout
 from ..core.settings import Settings
 from ..dsp.stages.motion import POSE, TRACKED
@@ -145,6 +146,7 @@ class PoseFile(PoseInput):
         triggers: TriggerSettings,
         layout: Layout,
         rate: float,
+        lines: TriggerLines | None = None,
     ) -> None:
         from ..formats.vendors.optitrack import read_optitrack
 
@@ -157,11 +159,11 @@ class PoseFile(PoseInput):
         intervals = np.diff(track.times)
         # Whether the tracker kept the head from each frame to the next.
         self._unbroken = np.concatenate(([False], intervals < 2.5 * np.median(intervals), [False]))
-        self._detector = TriggerDetector(triggers, layout, rate)
+        self._detector = TriggerDetector(triggers, layout, rate, lines)
         self._line = _aligning_line(settings.trigger, triggers, layout)
         self._zero: int | None = None
         # A trigger is known only once it has settled, and blocks must not decide how soon that is.
-        self._settling = round(max(triggers.min_width_s, triggers.skew_s) * rate) + 1
+        self._settling = max(1, round(max(triggers.min_width_s, triggers.skew_s) * rate)) + 1
 
     def warning(self) -> str | None:
         if self._zero is None and self._line:
@@ -198,7 +200,12 @@ def _aligning_line(name: str | None, triggers: TriggerSettings, layout: Layout) 
 
 
 def pose_for(
-    settings: PoseSettings, triggers: TriggerSettings, layout: Layout, rate: float, live: bool
+    settings: PoseSettings,
+    triggers: TriggerSettings,
+    layout: Layout,
+    rate: float,
+    live: bool,
+    lines: TriggerLines | None = None,
 ) -> PoseInput | None:
     """None if no pose is asked for, or if the data has its channels, as a recorded run does."""
     if {*POSE, TRACKED} & set(layout.names):
@@ -206,5 +213,5 @@ def pose_for(
             log.info("The data has pose channels, so %s is not read.", settings.optitrack)
         return None
     if settings.optitrack:
-        return PoseFile(settings.optitrack, settings, triggers, layout, rate)
+        return PoseFile(settings.optitrack, settings, triggers, layout, rate, lines)
     return PoseMessages(layout, rate) if settings.messages and live else None

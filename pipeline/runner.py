@@ -9,7 +9,7 @@ import numpy as np
 
 from ..core.block import Array, Block
 from ..core.changes import Calibration, Mask, Model, Recalibration
-from ..core.events import Event
+from ..core.events import Event, TriggerLines
 from ..core.layout import Layout
 from ..core.spans import segments
 from ..dsp.chain.chain import Chain
@@ -48,9 +48,10 @@ class Runner:
         calibration: Calibration | None = None,
         opening: Array | None = None,
         recorded: RecordedChanges | None = None,
+        lines: TriggerLines | None = None,
     ) -> None:
         recorded = recorded or RecordedChanges()
-        self.inspection = RawInspection(config, layout, rate, opening)
+        self.inspection = RawInspection(config, layout, rate, opening, lines=lines)
         spec = chain_spec_for(config, self.inspection.layout, rate)
         self.chain = Chain(spec, stream, calibration)
         self.events: list[Event] = []
@@ -77,11 +78,14 @@ class Runner:
                 part, block = block.split(block.first + self._max_block)
                 yield from self._process(part, on_change)
             yield from self._process(block, on_change)
+        self.events += self.inspection.triggers.flush()
         yield from self._collect_events(self.chain.flush())
 
     def _process(self, raw: Block, on_change: OnChange) -> list[Block]:
+        # First, since the inspection leaves single precision, which rounds codes of over 24 bits.
+        triggers = self.inspection.triggers.process(raw)
         masks, events = self.inspection.inspect(raw)
-        self.events += events + self.inspection.triggers.process(raw)
+        self.events += events + triggers
         for mask in masks:
             self.chain.schedule(mask)
         for model in self._learner.process(raw, masks) if self._learner else ():
@@ -103,7 +107,7 @@ class Runner:
 def apply_fixed(chain: Chain, raw: Block, masks: Iterable[Mask], rows: Array) -> Array:
     """Put inspected data through a chain that learns nothing, and return (rows, samples).
 
-    The gaps among the block's events are skipped, and are zeros in the result.
+    The gaps among the block's events are zeros in the result. No stage runs across them or a join.
     """
     for mask in masks:
         chain.schedule(mask)

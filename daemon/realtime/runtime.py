@@ -60,7 +60,9 @@ class Runtime:
         cleaner, learner, standby = workers
         self.config, self.driver = config, driver
         self.source = source = driver.open()
-        inspection = RawInspection(config, source.layout, source.rate, source.opening, live=True)
+        inspection = RawInspection(
+            config, source.layout, source.rate, source.opening, True, source.trigger_lines
+        )
         self.inspection = inspection
         self.spec = spec = chain_spec_for(config, inspection.layout, source.rate)
         self._first_calibration = calibration and Recalibration(0, calibration)

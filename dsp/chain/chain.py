@@ -10,7 +10,7 @@ from ...core.block import Array, Bad, Block
 from ...core.changes import Calibration, Change, Model, Recalibration
 from ...core.errors import ConfigError
 from ..framework.cascade import Cascade
-from ..framework.protocols import Adaptive, Calibrated, SpatialOperator
+from ..framework.protocols import Adaptive, Calibrated, SelfFitting, SpatialOperator
 from ..framework.stage import Stream
 from .calibration import match_calibration
 from .spec import ChainSpec
@@ -66,17 +66,25 @@ class Chain:
             stage.set_model(change)
 
     def process(self, raw: Block) -> list[Block]:
-        """Return the output that this block completes. A skipped index restarts the stages."""
+        """Return the output that this block completes. A gap or a join restarts the stages."""
         if not raw.samples:
             return []
         output = self.flush() if self._next not in (None, raw.first) else []
         self._next = raw.stop
         for part in self._timeline.cut(raw):
             if isinstance(part, Block):
-                output += self._run_stages([part])
+                output += self._process_part(part)
             else:
                 self.apply(part)
         return output
+
+    def _process_part(self, part: Block) -> list[Block]:
+        mask = self._timeline.mask
+        before = self._run_stages([], ending=True) if self._timeline.starts_anew(part) else []
+        for stage in self._applied if mask.marked else ():
+            if isinstance(stage, SelfFitting):
+                stage.exclude(part.first, part.stop, mask.marked)
+        return before + self._run_stages([part])
 
     def flush(self) -> list[Block]:
         """Return the output that the stages still buffer, and let them start afresh."""

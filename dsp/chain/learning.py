@@ -38,11 +38,24 @@ class ChainLearner:
             self.schedule(change)
         models: list[Model] = []
         for part in self._timeline.cut(raw):
-            if isinstance(part, Block):
-                for learner in self._learners:
-                    models += learner.process(part)
-            else:
+            if not isinstance(part, Block):
                 self._chain.apply(part)
+            elif (usable := self._usable(part)).samples:
+                for learner in self._learners:
+                    models += learner.process(usable)
         for model in models:
             self._chain.apply(model)
         return models
+
+    def _usable(self, part: Block) -> Block:
+        """What may be learnt from. A learner takes the samples that it misses for a gap."""
+        if self._timeline.starts_anew(part):
+            _, part = part.split(part.first + 1)
+        marked = self._timeline.mask.marked
+        if len(marked) == len(self._chain.spec.layout.field_rows):
+            return part.split(part.first)[0]
+        if marked:
+            part.data[list(marked)] = 0
+            part.bad = tuple(sorted({*part.bad, *marked}))
+            part.invalid = tuple(sorted({*part.invalid, *marked}))
+        return part

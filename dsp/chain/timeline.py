@@ -39,6 +39,10 @@ class Timeline:
         if block.samples:
             yield self._masked(block)
 
+    def starts_anew(self, part: Block) -> bool:
+        """Whether the part that `cut` has just yielded begins at a join."""
+        return self.mask.is_join and self.mask.sample == part.first
+
     def _masked(self, block: Block) -> Block:
         data = block.data.astype(np.float64, order="C")
         if self.mask.invalid:

@@ -94,6 +94,15 @@ class Adaptive(Protocol):
 
 
 @runtime_checkable
+class SelfFitting(Protocol):
+    """A stage that fits itself to the running data within `process`, and remembers the fit."""
+
+    def exclude(self, first: int, stop: int, rows: Bad) -> None:
+        """Learn nothing from these samples of these rows. They have yet to reach the stage."""
+        ...
+
+
+@runtime_checkable
 class SpatialOperator(Protocol):
     """A stage that mixes channels by a matrix, or removes dimensions at every frequency."""
 

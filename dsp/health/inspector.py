@@ -67,6 +67,10 @@ class Inspector:
         """Look for unknown rails in (channels, samples) still to come, as only a file allows."""
         self._tests.preview(data[self._layout.field_index].T)
 
+    def restart(self) -> None:
+        """Treat the next block as one after a gap: a step between the two is no fault."""
+        self._next = None
+
     @np.errstate(invalid="ignore", over="ignore")
     def process(self, raw: Block) -> tuple[list[Mask], list[Event]]:
         """Return the changes up to the end of the block, which is left as it is."""

@@ -109,6 +109,7 @@ class Motion(Windowed[MotionSettings]):
         self._gram, self._weights = np.zeros((count, count)), np.zeros_like(self._cross)
         self._origin: Array | None = None
         self._log_psd: Array | None = None
+        self._excluded: list[tuple[int, int, Bad]] = []
         self.reset()
 
     def status(self) -> StageStatus:
@@ -132,6 +133,9 @@ class Motion(Windowed[MotionSettings]):
         self._received = range(self._received.start if self._received else block.first, block.stop)
         return super().process(block)
 
+    def exclude(self, first: int, stop: int, rows: Bad) -> None:
+        self._excluded.append((first, stop, rows))
+
     def _design(self, pose: Array, tracked: Array) -> Array:
         """(regressors, size). The filter's state moves on by one hop."""
         anchored = tracked.copy()
@@ -153,6 +157,7 @@ class Motion(Windowed[MotionSettings]):
         return np.vstack((np.ones(self.size), linear, np.gradient(linear, axis=1), quadratic))
 
     def estimate(self, frame: Array, first: int, bad: Bad) -> Array | None:
+        self._excluded = [span for span in self._excluded if span[1] > first]
         if self.status().unmet_requirement or self._received is None:
             return None
         pose, index = frame[self._rows], first + np.arange(self.size)
@@ -165,7 +170,8 @@ class Motion(Windowed[MotionSettings]):
         design = self._design(pose, tracked)
         # Bridged samples are cleaned, but take no part in the fit.
         if tracked.any():
-            self._fit(frame[self.layout.field_index], design, tracked, bad)
+            marked = {row for at, _, rows in self._excluded if at <= index[-1] for row in rows}
+            self._fit(frame[self.layout.field_index], design, tracked, (*bad, *marked))
         spectrum = np.zeros((len(self._weights), self.size // 2 + 1), dtype=complex)
         spectrum[:, self._band] = self._weights @ self._regressors.forward(design)[:, self._band]
         return self.transform.inverse(spectrum)

@@ -14,7 +14,7 @@ from ...core.layout import Layout
 from ...core.spans import BadSpan, bad_spans, masked_within, segments
 from ...formats.recording import Recording
 from ...pipeline.config.schema import Config
-from ..reading import InspectedRecording
+from ..reading import InspectedRecording, triggers_of
 
 _MIN_SAMPLES = 32
 
@@ -128,11 +128,10 @@ def _unlisted(
     known = {
         (e.fields.get("channel"), "warning" in e.fields) for e in stored if e.kind == "channel"
     }
-    found = []
+    found = [] if has_triggers else triggers_of(recording, config)
     for block in InspectedRecording(recording, config).blocks():
         for event in block.events:
-            seen = (event.fields.get("channel"), "warning" in event.fields) in known
-            if not (has_triggers if event.kind == "trigger" else seen):
+            if (event.fields.get("channel"), "warning" in event.fields) not in known:
                 found.append(event)
         progress((block.stop - recording.first) / recording.samples)
     return found

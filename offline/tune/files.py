@@ -19,7 +19,7 @@ from ...formats.recording import ReadOptions
 from ...pipeline.config.parsing import from_options, parse, validate
 from ...pipeline.config.schema import Config
 from ..calibration import calibrate_file
-from ..reading import InspectedRecording
+from ..reading import InspectedRecording, triggers_of
 from .search import Tuning
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ def settings_from(**given: str | float | None) -> TuneSettings:
 def read_evoked(
     path: Path, config: Config, options: ReadOptions, seconds: float
 ) -> tuple[Layout, float, Block]:
-    """The first `seconds` as one block, with its gaps, triggers and bad channels as events."""
+    """The first `seconds` as one block, with its gaps, markers, triggers and bad channels."""
     with open_recording(path, options) as recording:
         warn_if_implausible(recording)
         if recording.is_cleaned:
@@ -43,13 +43,11 @@ def read_evoked(
             log.info("Using the first %g s. --seconds changes that.", seconds)
         inspected = InspectedRecording(recording, config)
         raw = Block(np.zeros((len(inspected.layout), samples), np.float32), recording.first)
-        events = [event for event in recording.events if event.kind == "gap"]
+        events = [event for event in recording.events if event.kind in ("gap", "marker")]
         for block in inspected.blocks(stop=raw.stop):
             events += block.events
             raw.data[:, block.first - raw.first : block.stop - raw.first] = block.data
-        stored = [e for e in recording.events if e.kind == "trigger" and e.sample < raw.stop]
-        if stored and not config.triggers.model_fields_set:
-            events = [event for event in events if event.kind != "trigger"] + stored
+        events += [event for event in triggers_of(recording, config) if event.sample < raw.stop]
         raw.events = tuple(events)
         return inspected.layout, recording.rate, raw
 

@@ -12,7 +12,7 @@ import numpy as np
 from ...core.block import Array, Block
 from ...core.changes import Calibration, Mask
 from ...core.errors import ConfigError, OpmdError, listing, suggest
-from ...core.spans import bad_channels, bad_spans, gaps, masked_within
+from ...core.spans import bad_channels, bad_spans, bad_stretches, gaps, is_join, masked_within
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
 from ...dsp.geometry.covariances import find_geometry
@@ -78,7 +78,7 @@ def find_trials(
     trigger: str | None = None,
     codes: Sequence[int] = (),
 ) -> Trials:
-    """From a block whose events hold its triggers, gaps and bad channels."""
+    """From a block whose events hold its triggers, markers, gaps and bad channels."""
     layout, rate = spec.layout, spec.rate
     onsets = _onsets(raw, trigger, codes)
     always = bad_channels(raw.events, raw.first, raw.stop)
@@ -92,6 +92,8 @@ def find_trials(
     starts, stops = (onsets + edge * rate for edge in settings.epoch_s)
     whole = stops < raw.stop
     spoilt = [(-math.inf, raw.first), *gaps(raw.events), *((s.first, s.stop) for s in spans)]
+    spoilt += [(stretch.first, stretch.stop) for stretch in bad_stretches(raw.events, rate)]
+    spoilt += [(event.sample, event.sample) for event in raw.events if is_join(event)]
     for first, stop in spoilt:
         whole &= (stops < first) | (starts > stop + _SETTLING_S * rate)
     if whole.sum() < _MIN_TRIALS:

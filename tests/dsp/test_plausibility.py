@@ -2,6 +2,7 @@ import re
 from dataclasses import replace
 from types import SimpleNamespace
 
+import mne
 import pytest
 
 from opmd.drivers.simulator import Simulation, SimulatorSettings
@@ -16,8 +17,9 @@ def simulated():
     return simulation.layout, simulation.next(8000).data.astype(float)
 
 
-def warnings(layout, data, rate=1000.0):
-    return plausibility_warnings(SimpleNamespace(layout=layout, rate=rate, excerpt=lambda _: data))
+def warnings(layout, data, rate=1000.0, band=(0, float("inf"))):
+    stated = SimpleNamespace(layout=layout, rate=rate, band=band, excerpt=lambda _: data)
+    return plausibility_warnings(stated)
 
 
 def test_a_healthy_recording_gets_no_warning(simulated):
@@ -28,6 +30,14 @@ def test_a_healthy_recording_gets_no_warning(simulated):
 def test_a_wrong_prefix_shows_in_the_noise_floor(simulated, factor):
     (warning,) = warnings(simulated[0], simulated[1] * factor)
     assert "--unit" in warning
+
+
+@pytest.mark.parametrize("band", [(0, 40), (1, 15), (150, 300)])
+def test_a_stated_filter_is_not_taken_for_a_wrong_unit(simulated, band):
+    layout, data = simulated
+    filtered = mne.filter.filter_data(data, 1000, band[0] or None, band[1], verbose="error")
+    assert not any("--unit" in warning for warning in warnings(layout, filtered, band=band))
+    assert any("--unit" in warning for warning in warnings(layout, filtered * 1e-6, band=band))
 
 
 def test_inverted_channels_are_named(simulated):

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from opmd.core.changes import Mask
 from opmd.core.errors import ConfigError
 from opmd.core.layout import Channel, Layout
 from opmd.dsp.metrics import band_norm
@@ -50,6 +51,19 @@ def test_lost_tracking_is_bridged():
     data = moving_head()
     data[6:, (TIMES % 7 < 0.15) | (TIMES < 3)] = np.nan
     assert down_db(data) > 30
+
+
+def test_a_stretch_that_is_marked_bad_does_not_spoil_the_fit():
+    data = moving_head()
+    spoilt, rows = data.copy(), tuple(range(6))
+    spoilt[:6, 8 * RATE : 12 * RATE] *= -1
+    masks = [Mask(8 * RATE, marked=rows), Mask(12 * RATE)]
+
+    def after(data, masks):
+        return run(make_chain(make_spec(LAYOUT, RATE, "motion")), data, masks=masks)[:, 17 * RATE :]
+
+    assert np.array_equal(after(spoilt, masks), after(data, masks))
+    assert not np.array_equal(after(spoilt, []), after(data, []))
 
 
 def test_a_still_head_with_a_noisy_tracker_loses_next_to_nothing():

@@ -1,23 +1,40 @@
 import mne
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from opmd.core.layout import Channel, Layout
 from opmd.formats.mne.info import device_to_head, to_info
-from opmd.formats.mne.lead_field import read_forward
+from opmd.formats.mne.lead_field import read_forward, with_gain
 from support.files import FIDUCIALS, helmet
 
+LAYOUT = Layout(helmet().channels[:6], FIDUCIALS)
+IN_HEAD = np.array([[0.0, 0.02, 0.05], [0.03, 0.0, 0.04]])
 
-def test_a_forward_model_is_matched_by_name_in_the_frame_of_the_sensors(tmp_path):
-    layout = Layout(helmet().channels[:6], FIDUCIALS)
-    in_head = np.array([[0.0, 0.02, 0.05], [0.03, 0.0, 0.04]])
+
+@pytest.fixture(scope="module")
+def model():
     with mne.use_log_level("error"):
-        sources = mne.setup_volume_source_space(pos={"rr": in_head, "nn": np.eye(3)[:2]})
+        sources = mne.setup_volume_source_space(pos={"rr": IN_HEAD, "nn": np.eye(3)[:2]})
         sphere = mne.make_sphere_model((0, 0, 0), None)
-        model = mne.make_forward_solution(to_info(layout, 1e3), None, sources, sphere)
-        mne.write_forward_solution(tmp_path / "a-fwd.fif", model)
-    forward = read_forward(tmp_path / "a-fwd.fif", Layout((Channel("new"), *layout.channels[::-1])))
+        return mne.make_forward_solution(to_info(LAYOUT, 1e3), None, sources, sphere)
+
+
+def test_a_forward_model_is_matched_by_name_in_the_frame_of_the_sensors(model, tmp_path):
+    mne.write_forward_solution(tmp_path / "a-fwd.fif", model, verbose="error")
+    forward = read_forward(tmp_path / "a-fwd.fif", Layout((Channel("new"), *LAYOUT.channels[::-1])))
     assert np.isnan(forward.lead_field[0]).all()
     assert_allclose(forward.lead_field[:0:-1], model["sol"]["data"], rtol=1e-6)
-    moved = mne.transforms.apply_trans(device_to_head(layout), forward.sources[::3])
-    assert_allclose(moved, in_head, atol=1e-6)
+    moved = mne.transforms.apply_trans(device_to_head(LAYOUT), forward.sources[::3])
+    assert_allclose(moved, IN_HEAD, atol=1e-6)
+
+
+def test_a_changed_gain_survives_what_mne_does_to_a_model(model, tmp_path):
+    """If this fails, MNE has changed how it keeps a model's gain: mend `with_gain`."""
+    doubled = with_gain(model, lambda gain, _: 2 * gain)
+    with mne.use_log_level("error"):
+        mne.write_forward_solution(tmp_path / "a-fwd.fif", doubled)
+        saved = mne.read_forward_solution(tmp_path / "a-fwd.fif")
+        fixed = [mne.convert_forward_solution(m, force_fixed=True) for m in (model, doubled)]
+    assert_allclose(saved["sol"]["data"], 2 * model["sol"]["data"], rtol=1e-6)
+    assert_allclose(fixed[1]["sol"]["data"], 2 * fixed[0]["sol"]["data"], rtol=1e-6)
