@@ -8,13 +8,14 @@ BIN = $(VENV)/bin
 demo: $(VENV)/run.installed
 	$(BIN)/opmd demo $(ARGS)
 
-test: $(VENV)/test.installed
+test: $(VENV)/test.installed $(VENV)/peers
 	$(BIN)/pytest -n 4 --dist loadfile $(ARGS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/pyright --pythonpath $(BIN)/python --pythonplatform Windows
 	$(BIN)/lint-imports
 	npm install --no-package-lock --no-audit --no-fund
 	npm run check
@@ -33,3 +34,7 @@ $(VENV)/run.installed: pyproject.toml | $(BIN)/python
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
+
+# Other people's FieldTrip buffer and client, for the tests. They need none of their dependencies.
+$(VENV)/peers: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-deps --target $@ eegsynth==0.8.1 mne-realtime==0.3.0

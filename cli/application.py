@@ -11,6 +11,7 @@ _MODULES = {
     "setup": ["init", "check"],
     "hardware": ["devices", "sensors"],
     "serve": ["serve"],
+    "service": ["service"],
     "calibrate": ["calibrate"],
     "record": ["record"],
     "view": ["view"],

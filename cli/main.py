@@ -15,9 +15,12 @@ def main() -> None:
     # The matrices are thin: more BLAS threads only add jitter, and change the rounding.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        # A channel's name need not fit the console's encoding.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    # Into a file or a pipe, Windows would write its ANSI code page, which has no √.
+    utf8 = sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A channel's name need not fit the console's encoding.
+            stream.reconfigure(encoding="utf-8" if utf8 else None, errors="backslashreplace")
     if not sys.warnoptions:
         # A library's warnings are for developers, who can set this variable. Children inherit it.
         os.environ["PYTHONWARNINGS"] = "ignore"

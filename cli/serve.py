@@ -1,5 +1,6 @@
 """`opmd serve`."""
 
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -62,4 +63,8 @@ def serve(
     settings = load_config(config, stages, sets, options)
     if settings.source_name() != "replay" and any(playback.values()):
         raise BadParameter(f"{given_flags(playback)} can only be given with --replay.")
+    if sys.platform == "win32":
+        from ..core.windows.priority import raise_priority
+
+        raise_priority()
     run(settings)

@@ -26,6 +26,7 @@ def stop_on_signals() -> Generator[threading.Event]:
         setter.join(_SET_TIMEOUT_S)
 
     with _handled(handle):
+        _hear_windows()
         yield stop
 
 
@@ -41,6 +42,7 @@ def exit_on_signals() -> None:
     taken = [number for number in _ENDING if signal.getsignal(number) == signal.SIG_DFL]
     for number in taken:
         signal.signal(number, leave)
+    _hear_windows()
 
 
 @contextmanager
@@ -56,6 +58,26 @@ def signals_deferred() -> Generator[None]:
     finally:
         for number in caught:
             signal.raise_signal(number)
+
+
+@contextmanager
+def ignoring_sigint() -> Generator[None]:
+    """Ignore SIGINT while spawning, so that the child inherits SIG_IGN."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _hear_windows() -> None:
+    if sys.platform == "win32":
+        from .windows.stop_requests import forward_as_sigterm
+
+        forward_as_sigterm()
 
 
 @contextmanager

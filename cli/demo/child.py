@@ -1,14 +1,11 @@
-"""An `opmd` command as a child process."""
+"""One of the demo's commands, with its output in files."""
 
 import subprocess
-import sys
 import threading
-from contextlib import suppress
 from pathlib import Path
 
 from ...core.errors import OpmdError
-
-_KILL_AFTER_S = 20.0
+from ..child import ChildProcess, command_line
 
 
 class ChildCommand:
@@ -16,11 +13,9 @@ class ChildCommand:
 
     def __init__(self, scratch: Path, name: str, *arguments: object) -> None:
         self._name, self._out, self._err = name, scratch / f"{name}.out", scratch / f"{name}.err"
-        command = [sys.executable, "-P", "-X", "utf8", "-m", "opmd.cli", name, *map(str, arguments)]
+        command = command_line(name, *arguments)
         with self._out.open("wb") as out, self._err.open("wb") as err:
-            self._process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err
-            )
+            self._process = ChildProcess(command, stdin=subprocess.DEVNULL, stdout=out, stderr=err)
 
     @property
     def running(self) -> bool:
@@ -47,9 +42,4 @@ class ChildCommand:
 
     def close(self, grace_s: float = 0.0) -> None:
         """Let it end by itself for `grace_s`, then terminate it, and at last kill it."""
-        process = self._process
-        for wait_s, end in ((grace_s, process.terminate), (_KILL_AFTER_S, process.kill)):
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(wait_s)
-            end()
-        process.wait()
+        self._process.close(grace_s)

@@ -57,7 +57,9 @@ def run_demo(
     calibration = fit_calibration(spec, empty_room.next(round(_EMPTY_ROOM_S * spec.rate)).data)
 
     with ExitStack() as stack:
-        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="opmd-")))
+        # On Windows the workers of a daemon that crashed may still have its log open.
+        temporary = tempfile.TemporaryDirectory(prefix="opmd-", ignore_cleanup_errors=True)
+        scratch = Path(stack.enter_context(temporary))
         save_calibration(scratch / "room.npz", calibration)
 
         def start(name: str, *arguments: object) -> ChildCommand:
@@ -82,7 +84,7 @@ def run_demo(
         while recorder.running and not stop.wait(0.1):
             daemon.check()
             progress(min(1.0, (time.monotonic() - began) / seconds))
-        # Ctrl-C reaches the recorder too, and on Windows that is the only gentle way to end it.
+        # Ctrl-C reaches the recorder too.
         recorder.close(grace_s=2)
         if not stop.is_set():
             recorder.check()

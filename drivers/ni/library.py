@@ -17,7 +17,7 @@ import psutil
 
 from ...core.block import Array
 from ...core.errors import OpmdError, as_opmd_error
-from ...core.signals import stop_on_signals
+from ...core.signals import ignoring_sigint, stop_on_signals
 from .errors import DeviceError
 from .front_end import ScanTiming
 from .settings import NiSettings
@@ -80,7 +80,7 @@ class LibraryProcess:
         self._pipe, far = context.Pipe()
         priority = psutil.Process().nice()
         process = context.Process(target=_serve, args=(far, priority), name="opmd-ni")
-        with far:
+        with far, ignoring_sigint():
             process.start()
         self._process = process
         # Otherwise `multiprocessing` would wait for it at the exit, and it for the pipe's end.

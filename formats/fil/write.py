@@ -17,7 +17,8 @@ from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.layout import Layout
 from ..recording import CHUNK_VALUES
-from ..store.output import staged, write_json
+from ..store.output import staged_sidecar, write_json
+from ..store.sharing import replace
 from ..tables.positions import write_positions
 from ..tables.text import read_json
 from .files import FORMAT_VERSION, FilFiles, Sidecar
@@ -50,7 +51,7 @@ def write_sidecars(
     ]
     _write_table(files.sidecar("channels.tsv"), ("name", "type", "units", "status", "limit"), rows)
     if placed := [channel for channel in layout.channels if channel.is_placed]:
-        with staged(files.sidecar("positions.tsv"), True) as draft:
+        with staged_sidecar(files.sidecar("positions.tsv")) as draft:
             write_positions(draft, placed, state_unit=False)
     # MNE fails on this file unless it has all three points.
     if {"nasion", "lpa", "rpa"} <= layout.fiducials.keys():
@@ -120,7 +121,7 @@ class Appender:
             # Windows renames no open file.
             with self._reopening:
                 self._file.close()
-                self._hidden.rename(self.path)
+                replace(self._hidden, self.path)
                 self._hidden, self._file = None, self.path.open("ab", buffering=0)
 
     def append_zeros(self, samples: int) -> None:
@@ -162,5 +163,5 @@ def _coordinate_system(layout: Layout) -> dict[str, Any]:
 
 
 def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    with staged(path, True) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
+    with staged_sidecar(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
         csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([header, *rows])

@@ -1,8 +1,8 @@
 """Atomic writing: a failure leaves no file half-written."""
 
 import os
-from collections.abc import Generator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from ...core.errors import OpmdError
 from ...core.signals import signals_deferred
 from ..tables.text import to_json
 from .drafts import draft_folder
-from .sharing import replace
+from .sharing import replace, replace_or_rewrite
 
 
 def refuse_existing(path: Path, overwrite: bool) -> None:
@@ -21,7 +21,9 @@ def refuse_existing(path: Path, overwrite: bool) -> None:
 
 
 @contextmanager
-def staged(path: Path, overwrite: bool = False) -> Generator[Path]:
+def staged(
+    path: Path, overwrite: bool = False, move: Callable[[Path, Path], None] = replace
+) -> Generator[Path]:
     """Yield a path of the same name in a hidden folder beside `path`.
 
     On success everything written in that folder moves beside `path`, `path` itself last.
@@ -36,10 +38,15 @@ def staged(path: Path, overwrite: bool = False) -> Generator[Path]:
                 os.fsync(stream.fileno())
         with signals_deferred():
             for file in written:
-                replace(file, path.parent / file.name)
+                move(file, path.parent / file.name)
+
+
+def staged_sidecar(path: Path) -> AbstractContextManager[Path]:
+    """`staged` for a small file that replaces its last version, even while that is being read."""
+    return staged(path, overwrite=True, move=replace_or_rewrite)
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int = 2) -> None:
     """Write or replace a JSON file atomically."""
-    with staged(path, overwrite=True) as draft:
+    with staged_sidecar(path) as draft:
         draft.write_text(to_json(content, indent) + "\n", encoding="utf-8")

@@ -1,5 +1,6 @@
 """Writing beside other programs. On Windows, a file that one has open cannot be replaced."""
 
+import os
 import secrets
 import time
 from contextlib import suppress
@@ -34,6 +35,24 @@ def replace(source: Path, target: Path) -> None:
             if time.monotonic() > deadline:
                 raise FileInUseError(target) from error
         time.sleep(_RETRY_S)
+
+
+def replace_or_rewrite(source: Path, target: Path) -> None:
+    """`replace` for a small file. One that is only being read is written in place instead."""
+    content = source.read_bytes()
+    with suppress(OSError):
+        if target.read_bytes() == content:
+            return
+    try:
+        replace(source, target)
+    except FileInUseError as in_use:
+        try:
+            with target.open("rb+") as file:
+                file.write(content)
+                file.truncate()
+                os.fsync(file.fileno())
+        except (PermissionError, FileNotFoundError):
+            raise in_use from None
 
 
 def require_writable(folder: Path) -> None:

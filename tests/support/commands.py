@@ -10,7 +10,8 @@ OPMD = str(Path(sys.executable).with_name("opmd"))
 
 def opmd(*arguments, status=0, **options):
     """Run `opmd`, and check its exit status and that it shows no traceback."""
-    done = subprocess.run([OPMD, *map(str, arguments)], capture_output=True, text=True, **options)
+    command = [OPMD, *map(str, arguments)]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", **options)
     assert "Traceback" not in done.stderr, done.stderr
     assert done.returncode == status, done.stderr
     return done

@@ -9,6 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+from opmd.cli.child import ChildProcess
 from opmd.clients.control import Control, DaemonTimeout
 from support.commands import OPMD, wait_for
 
@@ -53,12 +54,14 @@ def daemon(*arguments, address=None, key=None, env=None):
     It takes up no earlier daemon's state, unless `env` gives both the same `XDG_STATE_HOME`.
     """
     address = address or free_address()
-    with tempfile.TemporaryDirectory() as folder, Control(address, key, timeout=0.5) as control:
+    # On Windows the workers of a killed daemon hold its log a moment longer.
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    with scratch as folder, Control(address, key, timeout=0.5) as control:
         log_path = Path(folder) / "daemon.log"
         with log_path.open("wb") as log:
             command = [OPMD, "serve", *map(str, arguments), "--address", address]
             env = os.environ | {"XDG_STATE_HOME": folder} | (env or {})
-            process = subprocess.Popen(command, stderr=log, env=env)
+            process = ChildProcess(command, stderr=log, env=env)
         running = Daemon(address, process, control, log_path)
 
         def answers():
