@@ -19,7 +19,9 @@ from .options import (
 
 @with_read_flags
 def calibrate(
-    output: Annotated[Path, Option("-o", "--output", help="The calibration to write, as .npz.")],
+    output: Annotated[
+        Path | None, Option("-o", "--output", help="The calibration to write, as .npz.")
+    ] = None,
     recording: Annotated[
         Path | None, Argument(help="An empty room. Without it, the running daemon measures one.")
     ] = None,
@@ -33,9 +35,22 @@ def calibrate(
     address: DaemonAddress = None,
     key: Key = None,
     overwrite: Overwrite = False,
+    undo: Annotated[
+        bool, Option("--undo", help="Put the daemon's calibration before back in force.")
+    ] = False,
+    cancel: Annotated[
+        bool, Option("--cancel", help="End the calibration that the daemon is making.")
+    ] = False,
     **read_flags: Any,
 ) -> None:
     """Fit a calibration to an empty room: a recording, or live on the daemon, which adopts it."""
+    if undo or cancel:
+        if (undo and cancel) or output or recording or seconds is not None:
+            raise BadParameter("--undo and --cancel each stand alone, with no file or length.")
+        return _withdraw(undo, config, sets, address, key)
+    if output is None:
+        raise BadParameter("Name the file to write with -o, as in -o room.npz.")
+
     from ..formats.store.calibration import calibration_to_bytes
     from ..formats.store.output import staged
     from ..pipeline.describe import describe_calibration
@@ -63,3 +78,21 @@ def calibrate(
             calibration = calibrate_daemon(address, key, seconds, stage_settings, progress)
         draft.write_bytes(calibration_to_bytes(calibration))
     print(*describe_calibration(calibration), f"Wrote {output}.", sep="\n")
+
+
+def _withdraw(
+    undo: bool, config: Path | None, sets: list[str] | None, address: str | None, key: Path | None
+) -> None:
+    from ..clients import Control
+    from ..clients.calibration import undo_calibration
+
+    if config or sets:
+        from ..pipeline.config.schema import load_config
+
+        address = load_config(config, None, sets, {"address": address}).address
+    with Control(address, key) as control:
+        if undo:
+            print(undo_calibration(control))
+        else:
+            control.request("cancel_calibration")
+            print("The calibration is cancelled. The daemon keeps the one that it had.")

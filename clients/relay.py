@@ -10,7 +10,7 @@ import zmq
 from ..core import wire
 from ..core.address import Address
 from ..core.errors import ConfigError, OpmdError
-from ..core.keys import Gate, Role, require_keys, require_role
+from ..core.keys import Gate, Speaker, require_keys, require_role
 from .control import POLL_S, Control
 from .waiting import first_status
 
@@ -56,8 +56,8 @@ def relay(
             ready = zmq.select([clients, daemon], [], [], POLL_S)[0]
             if clients in ready:
                 frames = clients.recv_multipart(copy=False)
-                role = "read-only" if anonymous else gate.role(frames[-1])
-                _pass_request([frame.bytes for frame in frames], role, clients, daemon)
+                speaker = Speaker("read-only") if anonymous else gate.speaker(frames[-1])
+                _pass_request([frame.bytes for frame in frames], speaker, clients, daemon)
             if daemon in ready:
                 _pass_reply(daemon.recv_multipart(), clients)
 
@@ -77,27 +77,28 @@ def _start_proxy(
 
 
 def _pass_request(
-    frames: list[bytes], role: Role | None, clients: zmq.Socket, daemon: zmq.Socket
+    frames: list[bytes], speaker: Speaker, clients: zmq.Socket, daemon: zmq.Socket
 ) -> None:
     """Forward a request if the client's role allows it, which `zmq.proxy` could not check."""
     envelope, body = wire.split_envelope(frames)
     request: wire.Message = {}
     try:
         request = wire.decode_request(body)
-        require_role(role, request)
+        require_role(speaker.role, request)
     except OpmdError as error:
         tag = {"tag": request["tag"]} if isinstance(request.get("tag"), int | str) else {}
         clients.send_multipart([*envelope, *wire.encode_error(str(error), **tag)])
         return
     # The daemon returns the envelope, so a first frame can say what to do with the reply.
-    demote = role != "operator" and request["op"] == "describe"
+    demote = speaker.role != "operator" and request["op"] == "describe"
     # With no daemon the request is dropped: its client times out, and no later daemon obeys it.
     with suppress(zmq.Again):
-        daemon.send_multipart([b"demote" if demote else b"pass", *envelope, *body])
+        action = b"demote" if demote else b"pass"
+        daemon.send_multipart([action, speaker.envelope_frame(), *envelope, *body])
 
 
 def _pass_reply(frames: list[bytes], clients: zmq.Socket) -> None:
-    action, *frames = frames
+    action, _, *frames = frames
     if action == b"demote":
         frames[-1] = wire.pack({**wire.unpack(frames[-1]), "operator": False})
     clients.send_multipart(frames)

@@ -70,12 +70,16 @@ def _summary(status: Message) -> Iterator[tuple[str, str]]:
     yield "Bad channels", ", ".join(bad) or "none"
     if calibration := status["calibration"]:
         length, age = duration(calibration["seconds"]), duration(calibration["age_s"])
-        yield "Calibration", f"{length} of empty room, {age} old"
+        room = "what looks like a subject" if calibration.get("signs") else "empty room"
+        yield "Calibration", f"{length} of {room}, {age} old"
     else:
         yield "Calibration", "none; make one with `opmd calibrate`"
     if (asked := status["calibrating"]) and asked["state"] != "done":
         detail = asked.get("error") or f"{duration(asked['remaining_s'])} to go"
-        yield "Calibrating", f"{asked['state']}: {detail}"
+        yield (
+            "Calibrating",
+            "cancelled" if asked.get("cancelled") else f"{asked['state']}: {detail}",
+        )
     if learner := status["learner"]:
         counts = f"{learner['models']} models, {learner['late']} late"
         yield "Learner", f"{counts}, {learner['behind_s']:.1f} s behind"

@@ -14,7 +14,7 @@ import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import zmq
 from zmq.utils import z85
@@ -34,6 +34,27 @@ _FIELD = re.compile(rb'^\s*([\w-]+-key)\s*=\s*"(.{40})"\s*$', re.MULTILINE)
 _REREAD_S = 1.0
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
 _POLL_MS = 100
+_ON_BEHALF = re.compile(rb"for (operator|read-only) (.{0,40})", re.DOTALL)
+
+
+class Speaker(NamedTuple):
+    """The sender of a request."""
+
+    role: Role | None
+    keys: tuple[str, ...] = ()
+    """The public key of the connection, then that of each relay's client on the way."""
+
+    def envelope_frame(self) -> bytes:
+        """The frame with which a relay says for whom it asks."""
+        return f"for {self.role} {''.join(self.keys)}".encode()
+
+    def through(self, envelope: Sequence[bytes]) -> "Speaker":
+        """The client behind any relays. It has no more rights than any of them."""
+        role, keys = self
+        for match in filter(None, map(_ON_BEHALF.fullmatch, envelope)):
+            role = role and ("read-only" if match[1] != b"operator" else role)
+            keys += (match[2].decode("latin-1"),)
+        return Speaker(role, keys)
 
 
 def require_role(role: Role | None, request: Mapping[str, Any]) -> None:
@@ -153,6 +174,10 @@ class Gate:
         if time.monotonic() - self._read_at > _REREAD_S:
             self._reread()
         return self._roles.get(str(frame.get("User-Id")).encode())
+
+    def speaker(self, frame: zmq.Frame) -> Speaker:
+        """The role and the key of the sender of a frame received with `copy=False`."""
+        return Speaker(self.role(frame), (str(frame.get("User-Id")) if self._folder else "",))
 
     def close(self) -> None:
         if self._folder is not None:

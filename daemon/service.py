@@ -13,18 +13,21 @@ from threadpoolctl import threadpool_limits
 
 from ..core.address import Address
 from ..core.errors import ConfigError
-from ..core.keys import require_keys
+from ..core.keys import Role, require_keys
 from ..core.signals import stop_on_signals
 from ..core.systemd import Notifier
 from ..core.wire import SOURCE_ENDED
+from ..drivers.base import Driver
 from ..drivers.factory import driver_for
 from ..pipeline.config.schema import Config
 from ..pipeline.describe import describe_chains, describe_layout
 from .realtime.runtime import Runtime, Workers
+from .realtime.supervisor import SourceHung, Supervisor
 from .realtime.worker import Priority, Worker
 from .server.handlers import RequestHandlers
 from .server.sockets import Sockets
 from .server.status import StatusReporter
+from .state import StateStore
 
 log = logging.getLogger(__name__)
 
@@ -52,18 +55,27 @@ def check_exposure(config: Config) -> None:
 def serve(config: Config) -> None:
     """Run the daemon until a signal or the end of its source."""
     check_exposure(config)
+    with stop_on_signals() as stop:
+        while not stop.is_set():
+            try:
+                return _serve_one_run(config, stop)
+            except SourceHung as error:
+                log.error("%s It is opened again, and a new run begins.", error)
+
+
+def _serve_one_run(config: Config, stop: threading.Event) -> None:
     with ExitStack() as stack:
-        stop = stack.enter_context(stop_on_signals())
         calibration = config.load_calibration()
         driver = driver_for(config)
         sockets = stack.enter_context(
             closing(Sockets(Address.parse(config.address), config.security.keys))
         )
+        store = stack.enter_context(closing(StateStore(config, calibration)))
         workers = _start_workers(config, stack)
-        stack.callback(driver.close)
-        runtime = Runtime(config, calibration, driver, sockets.data, workers)
+        stack.callback(_close, driver)
+        runtime = Runtime(config, calibration, driver, sockets.data, workers, store.restore)
         stack.callback(runtime.calibrator.close)
-        service = _Service(runtime, sockets, stack)
+        service = _Service(runtime, sockets, store, stack)
         stack.enter_context(threadpool_limits(1))
         stack.callback(sys.setswitchinterval, sys.getswitchinterval())
         sys.setswitchinterval(_SWITCH_S)
@@ -74,25 +86,36 @@ def serve(config: Config) -> None:
 
 
 def _start_workers(config: Config, stack: ExitStack) -> Workers:
-    """Before the driver opens, since NI's library can crash a process that starts a child."""
+    """Before the driver opens, so that their imports run meanwhile."""
 
     def start(name: str, priority: Priority) -> Worker[Any]:
         return stack.enter_context(closing(Worker(name, priority)))
 
-    loads_ni = config.source_name() == "ni" and not config.ni.server
-    return Workers(
-        start("clean", "lower"),
-        start("learner", "lowest") if config.may_learn else None,
-        start("calibration", "lower") if loads_ni else None,
-    )
+    learner = start("learner", "lowest") if config.may_learn else None
+    return Workers(start("clean", "lower"), learner)
+
+
+def _close(driver: Driver) -> None:
+    """A driver that hangs in `read` may hang here too."""
+    closer = threading.Thread(target=driver.close, name="closing", daemon=True)
+    closer.start()
+    closer.join(_LINGER_S)
 
 
 class _Service:
     """The main thread's loop: it answers requests, publishes the status, and shuts down."""
 
-    def __init__(self, runtime: Runtime, sockets: Sockets, stack: ExitStack) -> None:
-        self._runtime, self._sockets = runtime, sockets
-        self._reporter = StatusReporter(runtime, lambda: sockets.subscribers)
+    def __init__(
+        self, runtime: Runtime, sockets: Sockets, store: StateStore, stack: ExitStack
+    ) -> None:
+        self._runtime, self._sockets, self._store = runtime, sockets, store
+        self._supervisor = stack.enter_context(Supervisor(runtime))
+        self._reporter = StatusReporter(
+            runtime,
+            lambda: sockets.subscribers,
+            store.state.recorders,
+            lambda: [*self._supervisor.warnings(), *store.warnings()],
+        )
         self._handlers = RequestHandlers(runtime, self._reporter)
         self._notifier = Notifier()
         channels = describe_layout(runtime.spec.layout, runtime.source.rate)
@@ -111,17 +134,20 @@ class _Service:
         self._runtime.start()
         try:
             self._log_start()
-            while acquisition.thread.is_alive() and not stop.is_set():
+            while acquisition.running and not stop.is_set():
                 self._serve_once(_POLL_S)
+            if stop.is_set() or not acquisition.error:
+                self._store.discard()
         finally:
-            self._shut_down("it was asked to stop" if stop.is_set() else SOURCE_ENDED)
+            self._shut_down("it was asked to stop" if stop.is_set() else SOURCE_ENDED, stop)
         if acquisition.error:
             raise acquisition.error
         log.info("Stopped at sample %d: %s.", self._runtime.raw.stop, self._reporter.reason)
 
-    def _shut_down(self, reason: str) -> None:
+    def _shut_down(self, reason: str, stop: threading.Event) -> None:
         """Flush, say so, and answer while clients take the tail. A second Ctrl-C cuts it short."""
-        self._notifier.stopping()
+        if not isinstance(self._runtime.acquisition.error, SourceHung):
+            self._notifier.stopping()
         began = time.monotonic()
         unheard = not self._sockets.subscribers and reason == SOURCE_ENDED
         with stop_on_signals() as again:
@@ -139,6 +165,8 @@ class _Service:
                 final = self._await_latecomer(began, pause)
             while self._awaited(final) and pause():
                 pass
+            if again.is_set():
+                stop.set()
 
     def _await_latecomer(self, ended: float, pause: Callable[[], bool]) -> float:
         """A short replay is over before a client can start. Wait for one, and return the time."""
@@ -176,13 +204,24 @@ class _Service:
     def _serve_once(self, wait_s: float) -> None:
         """Answer a request, and do what is due."""
         until_status = max(0.0, self._next_status - time.monotonic())
-        self._sockets.answer(self._handlers.handle, min(wait_s, until_status))
+        self._sockets.answer(self._answer, min(wait_s, until_status))
         if time.monotonic() >= self._next_status:
+            self._supervisor.check()
+            self._save_state()
             self._report()
             self._runtime.publisher.discard_incoming()
             self._runtime.forget()
         if self._runtime.alive:
             self._notifier.alive()
+
+    def _answer(self, body: list[bytes], role: Role | None, keys: tuple[str, ...]) -> list[bytes]:
+        """What a client has been told survives a crash in the next instant."""
+        reply = self._handlers.handle(body, role, keys)
+        self._save_state()
+        return reply
+
+    def _save_state(self) -> None:
+        self._store.update(self._runtime.choices(), self._reporter.recorders.known())
 
     def _report(self) -> None:
         self._next_status = time.monotonic() + _STATUS_S

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..core.block import Array, Block
+from ..core.block import Block
 from ..core.changes import Calibration
 from ..core.errors import OpmdError
 from ..dsp.chain.calibration import fit_calibration
 from ..dsp.chain.spec import ChainSpec
+from ..dsp.health.subject import signs_of_subject
 
 COLLECTED_BLOCK_S = 0.1
 """Add blocks no longer than this: a channel that is bad anywhere in one is lost for all of it."""
@@ -32,9 +33,10 @@ class EmptyRoomCollector:
         self._spec = spec
         self._blocks: list[Block] = []
         self._segments: list[_Segment] = []
+        self._signs: list[str] = []
 
     def add(self, block: Block) -> None:
-        """The next raw block, with its `bad` rows."""
+        """The next raw block, with its `bad` rows and its events."""
         if block.samples:
             self._blocks.append(block)
             last = self._segments[-1] if self._segments else None
@@ -48,11 +50,17 @@ class EmptyRoomCollector:
         if not self._segments:
             raise OpmdError("The empty room holds no samples. Record it again.")
         best = self._best()
-        parts: list[Array] = [b.data for b in self._blocks if best.first <= b.first < best.stop]
-        data = np.hstack(parts)
+        blocks = [block for block in self._blocks if best.first <= block.first < best.stop]
+        data = np.hstack([block.data for block in blocks])
+        triggers = sum(event.kind == "trigger" for block in blocks for event in block.events)
         self._blocks.clear()
-        parts.clear()
+        blocks.clear()
+        self._signs = signs_of_subject(self._spec.layout, self._spec.rate, data, best.bad, triggers)
         return fit_calibration(self._spec, data, best.bad, created_ns), best.first
+
+    def signs(self) -> list[str]:
+        """The signs of a subject in the segment that was fitted."""
+        return self._signs
 
     def _best(self) -> _Segment:
         """Of the unbroken segments that are long enough, the longest with the most channels."""

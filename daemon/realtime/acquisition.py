@@ -53,13 +53,23 @@ class Acquisition:
     def stop(self) -> None:
         self._stopping = True
 
+    def give_up(self, error: OpmdError) -> None:
+        """End without the thread, which hangs."""
+        self.error = self.error or error
+
+    @property
+    def running(self) -> bool:
+        return self.thread.is_alive() and self.error is None
+
     def _run(self) -> None:
         try:
             while not self._stopping and (block := self._driver.read()) is not None:
+                if self.error:
+                    return
                 self._process(block)
                 self.last_active = time.monotonic()
-        except Exception as error:
-            self.error = as_opmd_error(error)
+        except BaseException as error:  # Or a library's `sys.exit` would pass for the source's end.
+            self.give_up(as_opmd_error(error))
 
     def _process(self, block: Block) -> None:
         """One block, from the driver to the socket. What can wait comes after the send."""

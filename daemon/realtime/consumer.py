@@ -7,11 +7,13 @@ import queue
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from ...core.block import Block
 from ...core.changes import Change
 from ...core.errors import as_opmd_error
-from ...core.ring import Overrun, Ring
+from ...core.ring import Overrun
+from .publisher import Publisher
 from .schedule import ChangeSchedule
 
 log = logging.getLogger(__name__)
@@ -21,20 +23,47 @@ _IDLE_S = 0.5
 # A failure this soon after the last one would probably come back at the same sample.
 _RELAPSE_S = 60.0
 _MAX_PAUSE_S = 30.0
-_FAILURE_SHOWN_S = 120.0
+FAILURE_SHOWN_S = 120.0
+# The oldest samples of a full history are overwritten before they can be read.
+_MARGIN_S = 1.0
+
+
+class Superseded(Exception):
+    """Raised in a thread that hung and wakes, after another has taken its work over."""
 
 
 class Consumer(ABC):
     """A thread that processes the raw ring, up to a limit that the one before it sets.
 
     Nothing that happens to a consumer reaches `raw`. One that is overrun skips to the present, and
-    one that fails is started again.
+    one that fails is started again, and regains its state from the history. A `restart` event
+    covers the samples that either can have changed.
     """
 
+    _warm_up_s = 10.0
+    """The most time to spend on regaining the state."""
+
     def __init__(
-        self, name: str, raw: Ring, rate: float, schedule: ChangeSchedule, hop: int, offset: int = 0
+        self,
+        name: str,
+        publisher: Publisher,
+        schedule: ChangeSchedule,
+        memory: int,
+        hop: int,
+        offset: int = 0,
     ) -> None:
-        """It works each time that the limit reaches `offset` past a multiple of `hop`."""
+        """It works each time that the limit reaches `offset` past a multiple of `hop`.
+
+        `memory` is the number of samples after which its job has forgotten how it started.
+        """
+        raw, rate = publisher.raw, publisher.rate
+        self._publisher, self._memory = publisher, memory
+        self._done = 0
+        """Index after the last sample whose result has been passed on."""
+        self._worked, self._worked_s = 0, 0.0
+        self._flush_at: int | None = None
+        self._flushed: tuple[int, int] | None = None
+        """After an early flush: the position, and the first sample that the flush gave."""
         self.name = name
         self.position = 0
         """Index of the next raw sample to work on."""
@@ -63,11 +92,15 @@ class Consumer(ABC):
     @property
     def recent_failure(self) -> str | None:
         """What happened, if the consumer has lately failed or been overrun."""
-        return self._failure if time.monotonic() - self._failed_at < _FAILURE_SHOWN_S else None
+        return self._failure if time.monotonic() - self._failed_at < FAILURE_SHOWN_S else None
+
+    @property
+    def died(self) -> bool:
+        return not self.thread.is_alive() and not self._finishing.is_set()
 
     def allow(self, limit: int) -> None:
         """Let the consumer go up to this sample. It is woken only if that completes a hop."""
-        self._limit = limit
+        self._limit = max(self._limit, limit)
         if self._on_hop(limit) > self.position and self._wakeup.empty():
             self._wakeup.put(None)
 
@@ -75,6 +108,17 @@ class Consumer(ABC):
         """Ask the consumer to work up to its limit, flush and end."""
         self._finishing.set()
         self._wakeup.put(None)
+
+    def flush_at(self, stop: int) -> None:
+        """Ask for all output up to this sample, since no more input is coming for now."""
+        self._flush_at = stop
+
+    def replace_thread(self, error: Exception) -> None:
+        """Go on in a new thread, as after this failure."""
+        self._fault, self.last_active = error, time.monotonic()
+        self._busy = threading.Lock()
+        self.thread = threading.Thread(target=self._run, name=self.name, daemon=True)
+        self.thread.start()
 
     def abort(self) -> None:
         """Give up on a consumer that has not finished. Its worker is about to go."""
@@ -90,8 +134,12 @@ class Consumer(ABC):
         """Publish the output that is still buffered, if the consumer has any."""
 
     @abstractmethod
-    def _restart(self) -> int:
-        """Start the job afresh, and return the first sample that the old one did not finish."""
+    def _restart(self) -> None:
+        """Start the job afresh."""
+
+    @abstractmethod
+    def _announce_restart(self, first: int, stop: int, reason: str) -> None:
+        """Publish that the samples from `first` to `stop` may differ from an undisturbed run's."""
 
     def _account_for_gap(self, stop: int, reason: str) -> None:  # noqa: B027
         """Tell of the samples up to `stop`, which will not be processed. The job sees a gap."""
@@ -108,9 +156,12 @@ class Consumer(ABC):
         with self._busy:
             while True:
                 try:
+                    self._raise_fault()
                     if broken:
                         self._recover()
                     self._consume()
+                    return
+                except Superseded:
                     return
                 except Exception as error:
                     if self._aborted:
@@ -122,9 +173,10 @@ class Consumer(ABC):
                         return
 
     def _consume(self) -> None:
-        while True:
+        while threading.current_thread() is self.thread:
             ending, first, stop = self._finishing.is_set(), self.position, self._limit
-            if not ending:
+            paused = stop == self._flush_at
+            if not ending and not paused:
                 stop = self._on_hop(stop)
             if stop > first:
                 try:
@@ -135,20 +187,43 @@ class Consumer(ABC):
                     self._overrun(stop)
                     continue
                 if block.samples:
-                    self._process(block)
+                    self._after_early_flush(block)
+                    self._timed(self._process, block)
                 self.position = block.stop
             elif ending:
                 self._flush()
                 return
+            elif paused and not self._flushed:
+                self._flushed = (first, self._done)
+                self._flush()
             else:
                 self._wait()
             self.last_active = time.monotonic()
 
+    def _timed(self, work: Callable[[Block], None], raw: Block) -> None:
+        began = time.perf_counter()
+        work(raw)
+        self._worked += raw.samples
+        self._worked_s += time.perf_counter() - began
+
+    def _after_early_flush(self, raw: Block) -> None:
+        """After a gap the stages start afresh anyway. Without one, the flush has left a mark."""
+        if flushed := self._flushed:
+            self._flushed = None
+            if raw.first == flushed[0]:
+                self._announce_restart(flushed[1], raw.first + self._memory, "pause")
+
     def _wait(self) -> None:
-        self._busy.release()
+        busy = self._busy
+        busy.release()
         with contextlib.suppress(queue.Empty):
             self._wakeup.get(timeout=_IDLE_S)
-        self._busy.acquire()
+        busy.acquire()
+        if busy is not self._busy:
+            raise Superseded
+        self._raise_fault()
+
+    def _raise_fault(self) -> None:
         if fault := self._fault:
             self._fault = None
             raise fault
@@ -159,6 +234,7 @@ class Consumer(ABC):
             f"fell behind the history and skipped {seconds:.1f} s; raw is whole. "
             "Use fewer stages or a faster machine."
         )
+        self._announce_restart(self._done, stop + self._memory, "overrun")
         self._flush()
         self._skip(stop, "overrun")
 
@@ -172,11 +248,26 @@ class Consumer(ABC):
         self._report_failure(f"failed and is restarted; raw is whole. {as_opmd_error(error)}")
 
     def _recover(self) -> None:
-        self._finishing.wait(self._pause_s)
-        self.position = self._restart()
+        until = time.monotonic() + self._pause_s
+        while time.monotonic() < until and not self._finishing.wait(_IDLE_S):
+            self.last_active = time.monotonic()
+        self._restart()
+        first, self._flushed = self._done, None
         if self._pause_s:
             self._skip(self._limit, "failure")
+        else:
+            self.position = self._warm_start()
+        # A job that starts again from sample 0 repeats itself exactly.
+        settled = self.position + self._memory if self.position else 0
+        self._announce_restart(first, max(first, settled), "failure")
         self._schedule.join(self.name, self.position)
+
+    def _warm_start(self) -> int:
+        """The sample from which a new job goes over what the old one had done."""
+        affordable = self._warm_up_s * self._worked / (self._worked_s or 1.0)
+        overwritten = self._raw.stop + round(_MARGIN_S * self._rate) - self._raw.capacity
+        wanted = self._done - round(min(self._memory, affordable))
+        return min(self._done, max(0, wanted, overwritten, self._schedule.oldest))
 
     def _report_failure(self, what: str) -> None:
         self._failure, self._failed_at = f"The {self.name} consumer {what}", time.monotonic()

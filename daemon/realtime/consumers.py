@@ -9,10 +9,9 @@ from collections.abc import Callable
 from ...core.block import Block
 from ...core.changes import Model, Recalibration
 from ...core.events import Event
-from ...core.ring import Ring
 from ...dsp.chain.learning import ChainLearner
 from ...pipeline.chain_status import ChainStatus, model_event, of_stream
-from .consumer import CHUNK_S, Consumer
+from .consumer import CHUNK_S, Consumer, Superseded
 from .jobs import Cleaned, CleaningJob
 from .publisher import Publisher
 from .schedule import ChangeSchedule, unprepared
@@ -33,24 +32,26 @@ class StreamConsumer(Consumer):
     def __init__(
         self,
         name: str,
-        raw: Ring,
-        schedule: ChangeSchedule,
         publisher: Publisher,
+        schedule: ChangeSchedule,
+        memory: int,
         status: ChainStatus,
     ) -> None:
-        super().__init__(name, raw, publisher.rate, schedule, status.hop, status.hop_offset)
-        self._publisher = publisher
+        super().__init__(name, publisher, schedule, memory, status.hop, status.hop_offset)
         self.chain_status = status
         self.lost = 0
         """Samples that this stream alone has lost."""
         self.stage_seconds: defaultdict[str, float] = defaultdict(float)
-        self._done = 0
         self._acquired = 0
 
     def _publish(self, cleaned: Cleaned) -> None:
         for block in cleaned.blocks:
+            if block.first < self._done and block.stop <= self._done:
+                continue  # The job is regaining its state.
             for event in block.events:
                 self._publisher.publish_event(of_stream(event, self.name))
+            if block.first < self._done:
+                block = block.split(self._done)[1]
             if block.samples:
                 block.acquired = self._acquired
                 self._publisher.publish_block(self.name, block)
@@ -58,6 +59,10 @@ class StreamConsumer(Consumer):
         self.chain_status = cleaned.chain_status or self.chain_status
         for stage, seconds in cleaned.stage_seconds.items():
             self.stage_seconds[stage] += seconds
+
+    def _announce_restart(self, first: int, stop: int, reason: str) -> None:
+        fields = {"part": self.name, "samples": stop - first, "reason": reason}
+        self._publisher.publish_event(of_stream(Event(first, "restart", fields), self.name))
 
     def _account_for_gap(self, stop: int, reason: str) -> None:
         if (samples := stop - self._done) > 0:
@@ -73,16 +78,18 @@ class FastConsumer(StreamConsumer):
     It leads the others, so that they never compete with it for the block that has just come.
     """
 
+    _warm_up_s = 0.5
+
     def __init__(
         self,
-        raw: Ring,
-        schedule: ChangeSchedule,
         publisher: Publisher,
+        schedule: ChangeSchedule,
+        memory: int,
         job: CleaningJob,
         new_job: Callable[[], CleaningJob],
         followers: list[Consumer],
     ) -> None:
-        super().__init__("fast", raw, schedule, publisher, job.status())
+        super().__init__("fast", publisher, schedule, memory, job.status())
         self._job, self._new_job = job, new_job
         self._followers = followers
         self._sample_s = math.inf
@@ -94,15 +101,19 @@ class FastConsumer(StreamConsumer):
         model, or a chain that has been slow, is left to the consumer's own thread.
         """
         brief_s = min(_BRIEF_S, _BRIEF_SHARE * raw.samples / self._publisher.rate)
-        if self._sample_s * raw.samples < brief_s and self._busy.acquire(blocking=False):
+        busy = self._busy
+        if self._sample_s * raw.samples < brief_s and busy.acquire(blocking=False):
             try:
-                if raw.first == self.position and not self._fault and self._claim(raw):
-                    self._clean(raw)
+                ready = raw.first == self.position and not self._fault and not self._flushed
+                if ready and self._claim(raw):
+                    self._timed(self._clean, raw)
                     self.position = raw.stop
+            except Superseded:
+                pass
             except Exception as error:
                 self._fault = error
             finally:
-                self._busy.release()
+                busy.release()
         self.allow(raw.stop)
 
     def _claim(self, raw: Block) -> bool:
@@ -114,7 +125,13 @@ class FastConsumer(StreamConsumer):
 
     def _clean(self, raw: Block) -> None:
         began, self._acquired = time.perf_counter(), raw.acquired
-        self._publish(self._job.process(raw))
+        busy = self._busy
+        try:
+            cleaned = self._job.process(raw)
+        finally:
+            if busy is not self._busy:
+                raise Superseded
+        self._publish(cleaned)
         self._sample_s = (time.perf_counter() - began) / raw.samples
         for follower in self._followers:
             follower.allow(raw.stop)
@@ -126,9 +143,8 @@ class FastConsumer(StreamConsumer):
     def _flush(self) -> None:
         self._publish(self._job.flush())
 
-    def _restart(self) -> int:
+    def _restart(self) -> None:
         self._job, self._sample_s = self._new_job(), math.inf
-        return self._done
 
     def _account_for_gap(self, stop: int, reason: str) -> None:
         super()._account_for_gap(stop, reason)
@@ -145,13 +161,13 @@ class CleanConsumer(StreamConsumer):
 
     def __init__(
         self,
-        raw: Ring,
-        schedule: ChangeSchedule,
         publisher: Publisher,
+        schedule: ChangeSchedule,
+        memory: int,
         worker: Worker[CleaningJob],
         status: ChainStatus,
     ) -> None:
-        super().__init__("clean", raw, schedule, publisher, status)
+        super().__init__("clean", publisher, schedule, memory, status)
         self.shielding_db: float | None = None
         self._worker = worker
         self._unpublished: list[Model | Recalibration] = []
@@ -171,12 +187,11 @@ class CleanConsumer(StreamConsumer):
         # A model that came after the last sample was late, and the events must say so.
         self._publish_changes(self.position + 1 if self._finishing.is_set() else self.position)
 
-    def _restart(self) -> int:
+    def _restart(self) -> None:
         # Changes must not pile up behind a chain that fails again and again.
         self._publish_changes(self._done)
         self._worker.restart()
         self.chain_status = self._worker.call(CleaningJob.status)
-        return self._done
 
     def _publish_changes(self, stop: int) -> None:
         changes = self._schedule.read(_EVENT_READER)
@@ -192,15 +207,24 @@ class LearnerConsumer(Consumer):
     """The consumer that feeds the learners, in a child process, and schedules their models."""
 
     def __init__(
-        self, raw: Ring, rate: float, schedule: ChangeSchedule, worker: Worker[ChainLearner]
+        self,
+        publisher: Publisher,
+        schedule: ChangeSchedule,
+        memory: int,
+        worker: Worker[ChainLearner],
     ) -> None:
-        super().__init__("learner", raw, rate, schedule, max(1, round(CHUNK_S * rate)))
+        hop = max(1, round(CHUNK_S * publisher.rate))
+        super().__init__("learner", publisher, schedule, memory, hop)
         self.models = self.late = 0
         self._worker = worker
 
     def _process(self, raw: Block) -> None:
         changes = [change for change in self._changes() if not isinstance(change, Model)]
-        for model in self._worker.call(ChainLearner.process, raw, changes):
+        models = self._worker.call(ChainLearner.process, raw, changes)
+        if raw.stop <= self._done:
+            return  # The learners are regaining their state.
+        self._done = raw.stop
+        for model in models:
             late = self._schedule.add(model).sample > model.due
             self.models, self.late = self.models + 1, self.late + late
             if late and self.late == 1:
@@ -208,7 +232,15 @@ class LearnerConsumer(Consumer):
                     "The learner was late. To repeat this run offline, use `opmd clean --follow`."
                 )
 
-    def _restart(self) -> int:
+    def _restart(self) -> None:
         self._worker.restart()
         self._worker.call(ChainLearner.active)
-        return self.position
+
+    def _announce_restart(self, first: int, stop: int, reason: str) -> None:
+        # Its models are late until it has caught up, and both streams take them.
+        caught_up = self._raw.stop + round(2 * self._warm_up_s * self._rate)
+        fields = {"part": self.name, "samples": max(stop, caught_up) - first, "reason": reason}
+        self._publisher.publish_event(Event(first, "restart", fields))
+
+    def _account_for_gap(self, stop: int, reason: str) -> None:
+        self._done = stop

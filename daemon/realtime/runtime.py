@@ -14,14 +14,14 @@ import zmq
 
 from ...core import wire
 from ...core.changes import Calibration, Recalibration
-from ...core.errors import ConfigError
+from ...core.errors import ConfigError, OpmdError
 from ...drivers.base import Driver, SourceInfo
 from ...dsp.chain.learning import ChainLearner
+from ...dsp.chain.spec import ChainSpec
 from ...pipeline.config.schema import Config, chain_spec_for
-from ...pipeline.empty_room import EmptyRoomCollector
 from ...pipeline.inspection import RawInspection
 from .acquisition import Acquisition
-from .calibrator import Calibrator
+from .calibrator import Adopted, Calibrator
 from .clock import Clock
 from .consumer import Consumer
 from .consumers import CleanConsumer, FastConsumer, LearnerConsumer, StreamConsumer
@@ -29,9 +29,11 @@ from .history import StreamHistory
 from .jobs import CleaningJob
 from .publisher import Publisher
 from .schedule import ChangeSchedule
-from .worker import Worker
+from .worker import STALL_S, Worker
 
-_STALL_S = 20.0
+_STALL_S = 1.5 * STALL_S
+"""Longer than the supervisor waits, so that it has the first try."""
+_MIN_MEMORY_S = 30.0
 _LEARNER_TIMEOUT_S = 4.0
 
 
@@ -40,7 +42,14 @@ class Workers(NamedTuple):
 
     cleaner: Worker[CleaningJob]
     learner: Worker[ChainLearner] | None
-    calibrator: Worker[EmptyRoomCollector] | None = None
+
+
+class Choices(NamedTuple):
+    """What operators have chosen in a running daemon: its calibration, and the marked channels."""
+
+    current: Adopted
+    previous: Adopted | None = None
+    marks: frozenset[str] = frozenset()
 
 
 class Runtime:
@@ -56,8 +65,10 @@ class Runtime:
         driver: Driver,
         socket: zmq.Socket,
         workers: Workers,
+        restore: Callable[[ChainSpec], Choices] | None = None,
     ) -> None:
-        cleaner, learner, standby = workers
+        """`restore` overrules `calibration`, once the channels are known."""
+        cleaner, learner = self.workers = workers
         self.config, self.driver = config, driver
         self.source = source = driver.open()
         inspection = RawInspection(
@@ -65,6 +76,10 @@ class Runtime:
         )
         self.inspection = inspection
         self.spec = spec = chain_spec_for(config, inspection.layout, source.rate)
+        initial = restore(spec) if restore else Choices(Adopted(calibration))
+        calibration, self._marks = initial.current.calibration, frozenset[str]()
+        for name in initial.marks:
+            self.mark(name, bad=True)
         self._first_calibration = calibration and Recalibration(0, calibration)
 
         timed = config.metrics.port is not None
@@ -89,19 +104,22 @@ class Runtime:
             Clock(source.rate, source.delay_s, capacity / source.rate + _STALL_S),
             {name: StreamHistory(len(layout), capacity) for name, layout in layouts.items()},
         )
-        self.raw = raw = publisher.streams["raw"].ring
-        self.clean = CleanConsumer(raw, schedule, publisher, cleaner, status)
+        self.raw = publisher.raw
+        shared = (publisher, schedule, round(_memory_s(spec) * source.rate))
+        self.clean = CleanConsumer(*shared, cleaner, status)
         self.learner: LearnerConsumer | None = None
         if learner and learner.call(ChainLearner.active):
-            self.learner = LearnerConsumer(raw, source.rate, schedule, learner)
+            self.learner = LearnerConsumer(*shared, learner)
         elif learner:
             learner.close()
         followers: list[Consumer] = [each for each in (self.learner, self.clean) if each]
-        self.fast = FastConsumer(raw, schedule, publisher, job, new_job, followers)
+        self.fast = FastConsumer(*shared, job, new_job, followers)
         self.consumers = [self.fast, *followers]
         self.streams: dict[str, StreamConsumer] = {"fast": self.fast, "clean": self.clean}
         self.acquisition = Acquisition(driver, inspection, schedule, publisher, self.fast.offer)
-        self.calibrator = Calibrator(schedule, publisher, self.clean, standby)
+        self.calibrator = Calibrator(
+            schedule, publisher, self.clean, spec, initial.current, initial.previous
+        )
 
     def start(self) -> None:
         for part in (*self.consumers, self.acquisition):
@@ -110,9 +128,19 @@ class Runtime:
 
     @property
     def alive(self) -> bool:
-        """Whether samples can still flow. Waiting for a lost device counts as alive."""
-        last_active = min(part.last_active for part in (self.acquisition, self.fast, self.clean))
-        return time.monotonic() - last_active < _STALL_S
+        """Whether raw samples can still flow. Waiting for a lost device counts as alive."""
+        return time.monotonic() - self.acquisition.last_active < _STALL_S
+
+    def choices(self) -> Choices:
+        return Choices(self.calibrator.current, self.calibrator.previous, self._marks)
+
+    def mark(self, channel: str, bad: bool) -> int:
+        """Mask or release a channel for an operator, from the sample that is returned."""
+        row = self.spec.layout.index(channel)
+        if not self.spec.layout.channels[row].is_field:
+            raise OpmdError(f"{channel} is never cleaned. Name a primary or a reference.")
+        self._marks = self._marks | {channel} if bad else self._marks - {channel}
+        return self.inspection.force_bad(row, bad)
 
     def delay_s(self, stream: str) -> float:
         chain = self.streams[stream].chain_status.delay if stream in self.streams else 0
@@ -143,12 +171,22 @@ class Runtime:
 
         self.acquisition.stop()
         self.calibrator.close()
-        ended(self.acquisition)
+        if self.acquisition.running:
+            ended(self.acquisition)
         for consumer in self.consumers:
             consumer.finish()
             timeout_s = _LEARNER_TIMEOUT_S if consumer is self.learner else math.inf
             if not ended(consumer, until=time.monotonic() + timeout_s):
                 consumer.abort()
+
+
+def _memory_s(spec: ChainSpec) -> float:
+    """A generous bound on the time for which a chain's output depends on how it started."""
+    settings = [spec.settings_of(name).model_dump() for name in spec.names]
+    given = [(key, x) for each in settings for key, x in each.items() if isinstance(x, float) and x]
+    # Five of its longest windows, or a high-pass's decay to the precision of float32.
+    windows_s = [5 * seconds for key, seconds in given if key.endswith("_s")]
+    return max([_MIN_MEMORY_S, *windows_s, *(7 / hz for key, hz in given if key == "highpass_hz")])
 
 
 def history_capacity(config: Config, source: SourceInfo, channels: list[int], hop: int) -> int:

@@ -24,6 +24,8 @@ class ChangeSchedule:
         self._claimed = 0
         self._unread: dict[str, list[Change]] = {}
         self._past: list[Change] = []
+        self.oldest = 0
+        """From this sample on, every change is still known."""
 
     def add(self, change: C) -> C:
         """Returns the change with the sample at which it will take effect."""
@@ -68,7 +70,7 @@ class ChangeSchedule:
                     if size > _MAX_MODEL_BYTES:
                         before = max(before, min(change.sample, self._claimed))
                         break
-            self._past = self._from(before)
+            self._past, self.oldest = self._from(before), max(self.oldest, before)
 
     def _is_taken(self, change: Change) -> bool:
         """Whether a model at the same sample would leave the order of the two in doubt."""

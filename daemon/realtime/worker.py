@@ -7,12 +7,18 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Generator
+from dataclasses import dataclass
 from importlib import import_module
 from multiprocessing.connection import Connection
 from typing import Any, Concatenate, Generic, Literal, ParamSpec, TypeVar
 
+import psutil
+
 from ...core.errors import OpmdError, as_opmd_error
 from ...core.signals import stop_on_signals
+
+STALL_S = 20.0
+"""A part that does nothing for this long counts as hung."""
 
 Priority = Literal["lower", "lowest"]
 Job = TypeVar("Job")
@@ -20,8 +26,15 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-_Request = tuple[bool, Callable[..., Any], tuple[Any, ...], dict[str, Any]]
-"""Whether the call builds the job (or else takes it), the function, and its arguments."""
+@dataclass
+class _Wait:
+    """The parent's wait for the child to take one request, or to answer it."""
+
+    total_s: float = 0.0
+    idle_s: float = 0.0
+    """Since the child last used the processor."""
+    used_s: float = 0.0
+    hung: bool = False
 
 
 class Worker(Generic[Job]):
@@ -31,30 +44,28 @@ class Worker(Generic[Job]):
     the parent still has streams to flush. It ends when it is closed, or when the parent dies.
     """
 
-    def __init__(self, name: str, priority: Priority) -> None:
+    def __init__(self, name: str, priority: Priority, longest_s: float = 3 * STALL_S) -> None:
+        """A call that takes over `longest_s` counts as hung, even if the child is busy."""
         self.name = name
         self._priority: Priority = priority
+        self._longest_s = longest_s
         self._closed = False
+        self._wait: _Wait | None = None
         self._start()
-
-    @property
-    def alive(self) -> bool:
-        return self._process.is_alive()
 
     def build(self, factory: Callable[P, Job], *args: P.args, **kwargs: P.kwargs) -> None:
         """Have the child make its job, without waiting. The next `call` raises any error."""
         self._making = (True, factory, args, kwargs)
-        self._send(self._making)
+        with self._waiting():
+            self._pipe.send(self._making)
 
     def call(
         self, method: Callable[Concatenate[Job, P], R], *args: P.args, **kwargs: P.kwargs
     ) -> R:
         """Run a method of the job, such as `CleaningJob.flush`, and wait for its result."""
-        self._send((False, method, args, kwargs))
-        try:
+        with self._waiting():
+            self._pipe.send((False, method, args, kwargs))
             result = self._pipe.recv()
-        except (EOFError, OSError) as error:
-            raise self._died() from error
         if isinstance(result, OpmdError):
             raise result
         return result
@@ -64,8 +75,23 @@ class Worker(Generic[Job]):
         self._kill()
         if self._closed:
             raise OpmdError("The daemon is stopping.")
+        self._pipe.close()
         self._start()
-        self._send(self._making)
+        with self._waiting():
+            self._pipe.send(self._making)
+
+    def watch(self, step_s: float) -> None:
+        """Kill a child that hangs, so that its call fails. For another thread, every `step_s`."""
+        if (wait := self._wait) is None:
+            return
+        process, used_s = self._process, wait.used_s
+        with contextlib.suppress(psutil.Error):
+            used_s = sum(psutil.Process(process.pid).cpu_times()[:2])
+        wait.total_s += step_s
+        wait.idle_s, wait.used_s = wait.idle_s + step_s if used_s == wait.used_s else 0.0, used_s
+        if wait.idle_s >= STALL_S or wait.total_s >= self._longest_s:
+            wait.hung = True
+            process.kill()
 
     def close(self) -> None:
         self._closed = True
@@ -85,18 +111,23 @@ class Worker(Generic[Job]):
             self._process.start()
         far.close()
 
-    def _send(self, message: _Request) -> None:
+    @contextlib.contextmanager
+    def _waiting(self) -> Generator[None]:
+        self._wait = wait = _Wait()
         try:
-            self._pipe.send(message)
-        except OSError as error:
-            raise self._died() from error
-
-    def _died(self) -> OpmdError:
-        self._process.join(1)
-        return OpmdError(
-            f"The {self.name} process ended with status {self._process.exitcode}. "
-            "Check that the machine has memory to spare."
-        )
+            yield
+        except (EOFError, OSError) as error:
+            if wait.hung:
+                raise OpmdError(
+                    f"The {self.name} process hung for {wait.total_s:.0f} s, and was ended."
+                ) from error
+            self._process.join(1)
+            raise OpmdError(
+                f"The {self.name} process ended with status {self._process.exitcode}. "
+                "Check that the machine has memory to spare."
+            ) from error
+        finally:
+            self._wait = None
 
 
 @contextlib.contextmanager
@@ -120,6 +151,7 @@ def _serve(pipe: Connection, priority: Priority) -> None:
         for module in (f"{__package__}.jobs", "scipy.signal"):
             import_module(module)
         while True:
+            # Whether the call builds the job or else takes it, the function, and its arguments.
             builds, function, args, kwargs = pipe.recv()
             if builds:
                 first, job = job is None, _attempt(function, *args, **kwargs)
@@ -139,7 +171,6 @@ def _attempt(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
 
 
 def _lower_priority(priority: Priority) -> None:
-    import psutil
     from threadpoolctl import threadpool_limits
 
     threadpool_limits(1)

@@ -10,8 +10,9 @@ from ...core import wire
 from ...core.changes import Model
 from ...core.errors import OpmdError, as_opmd_error, suggest
 from ...core.events import Event
-from ...core.keys import READ_OPS, Role, require_role
+from ...core.keys import READ_OPS, Role, Speaker, require_role
 from ...core.ring import Overrun
+from ...core.text import printable
 from ...formats.store.calibration import calibration_to_bytes
 from ...formats.store.models import model_to_bytes
 from ...pipeline.config.schema import with_stage_settings
@@ -42,6 +43,7 @@ class RequestHandlers:
 
     def __init__(self, runtime: Runtime, reporter: StatusReporter) -> None:
         self._runtime, self._publisher, self._reporter = runtime, runtime.publisher, reporter
+        self._speaker = Speaker(None)
         self.last_read = 0.0
         """When a client last asked for anything but the status."""
         # Without a model, the op checks its own fields.
@@ -53,17 +55,22 @@ class RequestHandlers:
             "removing": (requests.Request, self._removing),
             "calibration": (requests.InForce, self._calibration),
             "model": (requests.InForce, self._model),
-            "recording": (requests.Heartbeat, reporter.recorders.heartbeat),
+            "recording": (requests.Heartbeat, self._recording),
             "mark": (requests.Mark, self._mark),
             "calibrate": (requests.Calibrate, self._calibrate),
+            "cancel_calibration": (requests.CancelCalibration, self._cancel_calibration),
+            "undo_calibration": (requests.Request, self._undo_calibration),
             "set_bad": (requests.SetBad, self._set_bad),
             "stop_recording": (requests.StopRecording, reporter.recorders.stop),
             "pose": (PoseRequest, self._pose),
             "sensors": (None, runtime.driver.control_sensors),
         }
 
-    def handle(self, body: list[bytes], role: Role | None) -> list[bytes]:
+    def handle(
+        self, body: list[bytes], role: Role | None, keys: tuple[str, ...] = ()
+    ) -> list[bytes]:
         """The frames of the reply, whatever the request holds."""
+        self._speaker = Speaker(role, keys)
         common: Reply = {"run": self._publisher.run_id}
         try:
             request = wire.decode_request(body)
@@ -77,7 +84,7 @@ class RequestHandlers:
         except _OutOfRange as error:
             return wire.encode_error(str(error), **error.available, **common)
         except Exception as error:
-            return wire.encode_error(str(as_opmd_error(error)), **common)
+            return wire.encode_error(printable(as_opmd_error(error)), **common)
 
     def _answer(self, fields: wire.Message, role: Role | None) -> Reply:
         op = fields.pop("op")
@@ -139,7 +146,9 @@ class RequestHandlers:
         return self._publisher.raw.stop if sample is None else sample
 
     def _calibration(self, request: requests.InForce) -> Reply:
-        if not (change := self._runtime.calibration_at(self._or_now(request.sample))):
+        change = self._runtime.calibration_at(self._or_now(request.sample))
+        # A recorder must store the blank one too, with which an undo went back to none.
+        if not change or (request.sample is None and not change.calibration.seconds):
             raise OpmdError("No calibration is in force at that sample. Run `opmd calibrate`.")
         return {"sample": change.sample, "payload": calibration_to_bytes(change.calibration)}
 
@@ -170,15 +179,27 @@ class RequestHandlers:
         if request.settings:
             spec = with_stage_settings(spec, self._runtime.config, request.settings)
         reply = self._runtime.calibrator.start(spec, request.seconds)
+        self._runtime.calibrator.note_recorders(self._reporter.recorders.names())
         self._runtime.driver.begin_empty_room(request.seconds)
         return reply
 
+    def _cancel_calibration(self, request: requests.CancelCalibration) -> Reply:
+        self._runtime.calibrator.cancel(request.id)
+        self._runtime.driver.begin_empty_room(0)
+        return {}
+
+    def _undo_calibration(self, _: requests.Request) -> Reply:
+        sample = self._runtime.calibrator.undo()
+        calibration = self._runtime.calibrator.current.calibration
+        return {"sample": sample, "created_ns": calibration and calibration.created_ns}
+
+    def _recording(self, request: requests.Heartbeat) -> Reply:
+        reply = self._reporter.recorders.heartbeat(request, self._speaker)
+        self._runtime.calibrator.note_recorders(self._reporter.recorders.names())
+        return reply
+
     def _set_bad(self, request: requests.SetBad) -> Reply:
-        layout = self._runtime.spec.layout
-        row = layout.index(request.channel)
-        if not layout.channels[row].is_field:
-            raise OpmdError(f"{request.channel} is never cleaned. Name a primary or a reference.")
-        return {"sample": self._runtime.inspection.force_bad(row, request.bad)}
+        return {"sample": self._runtime.mark(request.channel, request.bad)}
 
     def _pose(self, request: PoseRequest) -> Reply:
         if not isinstance(pose := self._runtime.inspection.pose, PoseMessages):

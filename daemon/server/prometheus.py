@@ -38,6 +38,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         status = self._status()
         learner, calibration = status["learner"] or {}, status["calibration"] or {}
+        missing = status["missing_recorders"]
         capacity = status["history_s"] * status["rate"]
         counter, gauge = CounterMetricFamily, GaugeMetricFamily
         by_stream: list[tuple[Any, str, str, Callable[[Mapping[str, Any]], float]]] = [
@@ -73,6 +74,8 @@ class Metrics(Collector):
             (gauge, "calibration_age_seconds", "Age of the calibration", calibration.get("age_s")),
             (gauge, "subscribers", "Connections to the data socket", status["subscribers"]),
             (gauge, "recorders", "Recorders that are running", len(status["recorders"])),
+            (gauge, "missing_recorders", "Recorders fallen silent", len(missing)),
+            (gauge, "warnings", "Warnings in the status", len(status["warnings"])),
         ):
             if number is not None:
                 yield kind(f"opmd_{name}", text, value=number)

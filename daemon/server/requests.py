@@ -69,6 +69,12 @@ class Calibrate(Request):
     settings: dict[str, Any] | None = None
 
 
+class CancelCalibration(Request):
+    """The request to end a calibration without effect."""
+
+    id: _Index | None = None
+
+
 class SetBad(Request):
     """The request to mask or release a channel."""
 
@@ -84,6 +90,7 @@ class Heartbeat(Request):
     free_bytes: _Index | None = None
     free_s: _Amount | None = None
     streams: Annotated[list[_Name], Field(max_length=len(wire.STREAMS))] | None = None
+    problem: Annotated[str, Field(max_length=wire.MAX_MARKER_CHARACTERS)] | None = None
     done: bool = False
 
 

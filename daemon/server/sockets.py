@@ -11,7 +11,7 @@ from ...core import wire
 from ...core.address import Address
 from ...core.keys import Gate, Role
 
-Handler = Callable[[list[bytes], Role | None], list[bytes]]
+Handler = Callable[[list[bytes], Role | None, tuple[str, ...]], list[bytes]]
 
 # Messages queued for a stalled subscriber: 5 s of two streams in blocks of 10 ms.
 _DATA_BACKLOG = 1000
@@ -65,7 +65,8 @@ class Sockets:
         if self._control in ready:
             frames = self._control.recv_multipart(copy=False)
             envelope, body = wire.split_envelope([frame.bytes for frame in frames])
-            self._reply(envelope, handle(body, self._gate.role(frames[-1])))
+            speaker = self._gate.speaker(frames[-1]).through(envelope)
+            self._reply(envelope, handle(body, *speaker))
 
     def _reply(self, envelope: list[bytes], reply: list[bytes]) -> None:
         """A client that does not read its replies is waited for once, and then loses them."""

@@ -1,13 +1,15 @@
 """The replies to `describe` and `status`: what the daemon says about itself."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from importlib.metadata import version
 from typing import Any
 
 from ...core import wire
 from ...core.errors import listing
+from ...core.text import printable
 from ...core.wall_clock import wall_ns
+from ...dsp.health.subject import subject_warning
 from ..realtime.runtime import Runtime
 from . import requests
 from .heartbeats import Heartbeats
@@ -23,8 +25,16 @@ _LITTLE_SPACE_S = 600
 class StatusReporter:
     """The builder of the description and the status, with its warnings, from the `Runtime`."""
 
-    def __init__(self, runtime: Runtime, subscribers: Callable[[], int]) -> None:
-        self.recorders = Heartbeats()
+    def __init__(
+        self,
+        runtime: Runtime,
+        subscribers: Callable[[], int],
+        expected: Iterable[tuple[str, ...]] = (),
+        more_warnings: Callable[[], Iterable[str | None]] = tuple,
+    ) -> None:
+        """`expected` are the recorders that the last daemon had when it crashed."""
+        self.recorders = Heartbeats(expected)
+        self._more_warnings = more_warnings
         self.reason: str | None = None
         """Why the daemon stopped, once its streams are final."""
         self._runtime, self._subscribers = runtime, subscribers
@@ -90,6 +100,7 @@ class StatusReporter:
             "health": runtime.inspection.health(),
             "calibration": self._calibration(),
             "calibrating": runtime.calibrator.progress(),
+            "can_undo_calibration": runtime.calibrator.previous is not None,
             "aside": {stage["name"]: stage["aside"] for stage in chain.stages if stage["aside"]},
             "notes": [note for stage in chain.stages for note in stage["notes"]],
             "removing": chain.strongest(_COMPONENTS),
@@ -102,7 +113,8 @@ class StatusReporter:
             "recorders": self.recorders.present(),
             "missing_recorders": self.recorders.missing(),
         }
-        return status | {"warnings": list(self._warnings(status))}
+        warnings = filter(None, [*self._more_warnings(), *self._warnings(status)])
+        return status | {"warnings": list(map(printable, warnings))}
 
     def _stream(self, name: str) -> dict[str, Any]:
         publisher, consumer = self._runtime.publisher, self._runtime.streams.get(name)
@@ -114,7 +126,8 @@ class StatusReporter:
         }
 
     def _calibration(self) -> dict[str, Any] | None:
-        if not (change := self._runtime.calibration_at(self._runtime.raw.stop)):
+        change = self._runtime.calibration_at(self._runtime.raw.stop)
+        if not change or not change.calibration.seconds:
             return None
         calibration = change.calibration
         created_s = calibration.created_ns / 1e9
@@ -125,6 +138,7 @@ class StatusReporter:
             "sample": change.sample,
             "stages": list(calibration.stages),
             "unusable": list(calibration.unusable),
+            "signs": list(self._runtime.calibrator.current.signs),
         }
 
     def _warnings(self, status: dict[str, Any]) -> Iterator[str]:
@@ -148,6 +162,18 @@ class StatusReporter:
             yield idle
         if (age_s := (status["calibration"] or {}).get("age_s", 0)) > _OLD_CALIBRATION_S:
             yield f"The calibration is {age_s / 3600:.0f} h old. Make a new one."
+        calibrator = self._runtime.calibrator
+        undo = "`opmd calibrate --undo` puts back the one before."
+        if signs := calibrator.current.signs:
+            yield f"The calibration is in doubt. {subject_warning(signs)} {undo}"
+        if names := calibrator.during_run:
+            remedy = "`opmd calibrate --cancel` ends it." if calibrator.under_way else undo
+            yield (
+                f"The calibration was asked for while {listing(names)} recorded a run. If a "
+                f"subject is under the sensors, it removes brain signal. {remedy}"
+            )
         for recorder in status["recorders"]:
+            if recorder["problem"]:
+                yield f"The recorder {recorder['name']} reports: {recorder['problem']}"
             if (free_s := recorder["free_s"]) is not None and free_s < _LITTLE_SPACE_S:
                 yield f"The disk of {recorder['name']} is full in {free_s / 60:.0f} min."

@@ -1,6 +1,6 @@
-"""The search for a subject's alpha rhythm in data that are meant to be an empty room.
+"""The signs of a subject in data that are meant to be an empty room.
 
-Rooms vibrate at the same frequencies, and far more strongly. So a rhythm is a principal component
+Rooms vibrate at the frequencies of alpha, and far more strongly. So a rhythm is a principal component
 of the alpha band whose spectrum has a peak broader than a machine's line, and whose pattern is
 neither one sensor's nor a distant source's. The limits were tuned on simulated rooms, quiet and
 busy, to raise no false alarm. In a busy room most subjects go unnoticed.
@@ -14,7 +14,7 @@ from ...core.block import Array
 from ...core.layout import Layout
 from ..geometry.harmonics import external_basis
 
-MIN_S = 8.0
+_MIN_S = 8.0
 _WINDOW_S = 2.0
 _MAX_WINDOWS = 120
 _ALPHA_HZ = (7.5, 13.5)
@@ -28,6 +28,25 @@ _PEAK, _PEAK_BINS = 3.0, 5
 _ORDER, _MIN_PLACED = 2, 20
 # Limits on the share of a pattern's power: in those harmonics, at the references, on one sensor.
 _EXTERNAL, _AT_REFERENCES, _ON_ONE = 0.5, 0.02, 0.35
+# Fewer could be a glitch on the line, or the end of a task.
+_MIN_TRIGGERS = 3
+
+
+def signs_of_subject(
+    layout: Layout, rate: float, raw: Array, bad: Collection[int], triggers: int
+) -> list[str]:
+    """What speaks against an empty room, as phrases, in raw data with so many trigger events."""
+    signs = [f"{triggers} triggers"] if triggers >= _MIN_TRIGGERS else []
+    if hz := alpha_peak_hz(layout, rate, raw, bad):
+        signs.append(f"an alpha rhythm at {hz:.1f} Hz")
+    return signs
+
+
+def subject_warning(signs: Collection[str]) -> str:
+    return (
+        f"This looks like a subject, not an empty room: it has {' and '.join(signs)}. A "
+        "calibration on a subject removes brain signal."
+    )
 
 
 def alpha_peak_hz(
@@ -35,11 +54,11 @@ def alpha_peak_hz(
 ) -> float | None:
     """The frequency of an alpha rhythm in (channels, samples) of unbroken raw data, if it has one.
 
-    None is found in less than `MIN_S`, or by a small array without references.
+    None is found in less than 8 s, or by a small array without references.
     """
     rows = np.setdiff1d(layout.field_rows, list(bad))
     rows = rows[np.isfinite(raw).all(axis=1)[rows]]
-    if raw.shape[1] < MIN_S * rate or len(rows) < 3 or rate < 2.5 * _FLANKS_HZ[1][1]:
+    if raw.shape[1] < _MIN_S * rate or len(rows) < 3 or rate < 2.5 * _FLANKS_HZ[1][1]:
         return None
     hz, spectra = _spectra(raw, rows, rate)
     alpha, low, high = ((hz >= a) & (hz <= b) for a, b in (_ALPHA_HZ, *_FLANKS_HZ))
