@@ -22,12 +22,12 @@ from ..drivers.factory import driver_for
 from ..pipeline.config.schema import Config
 from ..pipeline.describe import describe_chains, describe_layout
 from .realtime.runtime import Runtime, Workers
-from .realtime.supervisor import SourceHung, Supervisor
+from .realtime.supervisor import RuntimeSupervisor, SourceHung
 from .realtime.worker import Priority, Worker
 from .server.handlers import RequestHandlers
 from .server.sockets import Sockets
+from .server.state import StateStore
 from .server.status import StatusReporter
-from .state import StateStore
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ class _Service:
         self, runtime: Runtime, sockets: Sockets, store: StateStore, stack: ExitStack
     ) -> None:
         self._runtime, self._sockets, self._store = runtime, sockets, store
-        self._supervisor = stack.enter_context(Supervisor(runtime))
+        self._supervisor = stack.enter_context(RuntimeSupervisor(runtime))
         self._reporter = StatusReporter(
             runtime,
             lambda: sockets.subscribers,

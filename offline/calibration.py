@@ -7,18 +7,19 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from ..core.block import Block
+from ..core.block import Block, with_events
 from ..core.changes import Calibration
 from ..core.errors import ConfigError, OpmdError
 from ..core.layout import Layout
 from ..core.spans import BadStretch, bad_stretches
+from ..dsp.health.subject import signs_in_labels, subject_warning
 from ..dsp.plausibility import warn_if_implausible
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from ..pipeline.config.schema import Config, chain_spec_for
 from ..pipeline.empty_room import COLLECTED_BLOCK_S, EmptyRoomCollector
 from ..pipeline.pose import PoseSettings
-from .reading import InspectedRecording
+from .reading import InspectedRecording, triggers_of
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,10 @@ def calibrate_file(
         usable = _first_usable(recording, math.ceil((seconds or DEFAULT_MAX_S) * rate))
         stop = usable[-1][1] if usable else recording.first
         stretches = bad_stretches(recording.events, rate)
-        for block in raw.blocks(math.ceil(COLLECTED_BLOCK_S * rate), stop):
+        blocks = raw.blocks(math.ceil(COLLECTED_BLOCK_S * rate), stop)
+        signs = signs_in_labels(recording.details, recording.events)
+        triggers = [event for event in triggers_of(recording, config) if event.sample < stop]
+        for block in with_events(blocks, triggers):
             for part in _parts_within(block, usable):
                 collector.add(_with_marked_bad(part, stretches, raw.layout))
             # Fitting takes about as long again as reading.
@@ -66,6 +70,10 @@ def calibrate_file(
                 f"{error} Between its gaps, joins and stretches marked BAD, {path} has at most "
                 f"{longest / rate:.1f} s in one piece."
             ) from error
+    if signs := [*collector.signs(), *signs]:
+        log.warning(
+            "Warning: %s Use a recording of the room with nobody in it.", subject_warning(signs)
+        )
     if calibration.seconds < 0.99 * length_s:
         start_s = (first - recording.first) / rate
         stop_s = start_s + calibration.seconds
@@ -89,7 +97,8 @@ def _parts_within(block: Block, spans: Iterable[tuple[int, int]]) -> Iterator[Bl
     for first, stop in spans:
         if first < block.stop and stop > block.first:
             head, _ = block.split(min(stop, block.stop))
-            yield head.split(max(first, block.first))[1]
+            within = tuple(event for event in block.events if first <= event.sample < stop)
+            yield replace(head.split(max(first, block.first))[1], events=within)
 
 
 def _with_marked_bad(block: Block, stretches: Iterable[BadStretch], layout: Layout) -> Block:

@@ -22,7 +22,7 @@ class SourceHung(OpmdError):
     """The driver has not returned. No thread can be killed, so only a new run can go on."""
 
 
-class Supervisor:
+class RuntimeSupervisor:
     """The checks that the main thread makes about once a second.
 
     Within `with`, the death of any other thread of the process becomes a warning.

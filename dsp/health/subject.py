@@ -1,17 +1,21 @@
 """The signs of a subject in data that are meant to be an empty room.
 
-Rooms vibrate at the frequencies of alpha, and far more strongly. So a rhythm is a principal component
-of the alpha band whose spectrum has a peak broader than a machine's line, and whose pattern is
-neither one sensor's nor a distant source's. The limits were tuned on simulated rooms, quiet and
-busy, to raise no false alarm. In a busy room most subjects go unnoticed.
+Rooms vibrate at the frequencies of alpha, and far more strongly. So a rhythm is a principal
+component of the alpha band whose spectrum has a peak broader than a machine's line, and whose
+pattern is neither one sensor's nor a distant source's. The limits were tuned on simulated rooms,
+quiet and busy, to raise no false alarm. In a busy room most subjects go unnoticed.
 """
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from ...core.block import Array
+from ...core.events import Event
 from ...core.layout import Layout
+from ...core.spans import is_join
 from ..geometry.harmonics import external_basis
 
 _MIN_S = 8.0
@@ -30,6 +34,9 @@ _ORDER, _MIN_PLACED = 2, 20
 _EXTERNAL, _AT_REFERENCES, _ON_ONE = 0.5, 0.02, 0.35
 # Fewer could be a glitch on the line, or the end of a task.
 _MIN_TRIGGERS = 3
+# Fewer could be an operator's notes.
+_MIN_MARKERS = 10
+_EMPTY = re.compile("empty|noise|room|calib", re.IGNORECASE)
 
 
 def signs_of_subject(
@@ -39,6 +46,17 @@ def signs_of_subject(
     signs = [f"{triggers} triggers"] if triggers >= _MIN_TRIGGERS else []
     if hz := alpha_peak_hz(layout, rate, raw, bad):
         signs.append(f"an alpha rhythm at {hz:.1f} Hz")
+    return signs
+
+
+def signs_in_labels(details: Mapping[str, Any], events: Iterable[Event]) -> list[str]:
+    """What speaks against an empty room in a recording's sidecar and annotations."""
+    texts = (str(e.fields.get("text")) for e in events if e.kind == "marker" and not is_join(e))
+    markers = sum(not text.upper().startswith("BAD") for text in texts)
+    signs = [f"{markers} markers"] if markers >= _MIN_MARKERS else []
+    subject, task = details.get("Subject"), details.get("TaskName")
+    if subject and not _EMPTY.search(f"{subject} {task}"):
+        signs.append(f"the subject's label {subject!r:.40}")
     return signs
 
 

@@ -14,16 +14,16 @@ from pathlib import Path
 from platformdirs import user_state_path
 from pydantic import BaseModel, ValidationError
 
-from ..core.changes import Calibration
-from ..core.errors import OpmdError, as_opmd_error, listing
-from ..core.layout import Layout
-from ..dsp.chain.spec import ChainSpec
-from ..formats.store.calibration import calibration_to_bytes, load_calibration
-from ..formats.store.output import staged
-from ..pipeline.config.schema import Config
-from .realtime.calibrator import Adopted
-from .realtime.consumer import FAILURE_SHOWN_S
-from .realtime.runtime import Choices
+from ...core.changes import Calibration
+from ...core.errors import OpmdError, as_opmd_error, listing
+from ...core.layout import Layout
+from ...dsp.chain.spec import ChainSpec
+from ...formats.store.calibration import calibration_to_bytes, load_calibration
+from ...formats.store.output import staged
+from ...pipeline.config.schema import Config
+from ..realtime.calibrator import Adopted
+from ..realtime.consumer import FAILURE_SHOWN_S
+from ..realtime.runtime import Choices
 
 log = logging.getLogger(__name__)
 
@@ -172,7 +172,8 @@ class StateStore:
         taken += [f"the marks on {listing(sorted(marks))}"] if marks else []
         if taken:
             self._restored_at = time.monotonic()
-            self._restored = f"The last daemon did not stop properly. This one goes on with {' and '.join(taken)}."
+            kept = " and ".join(taken)
+            self._restored = f"The last daemon did not stop properly. This one goes on with {kept}."
         return state
 
     def _with_calibrations(
