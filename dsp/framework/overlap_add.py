@@ -12,13 +12,17 @@ from .mask_buffer import MaskBuffer
 
 Estimate = Callable[[Array, int, Bad], Array | None]
 
+# A frame can do without this share of the primaries, or of the references. Chosen by judgement.
+_MAX_LOST_SHARE = 0.25
+
 
 class OverlapAdd:
     """Streaming overlap-add, which subtracts from the field channels what `estimate` finds.
 
     Frames start at multiples of the hop, so the output does not depend on the blocks. Beyond the
     ends of the data the fields are predicted, since a line that stopped dead would leak into
-    every bin.
+    every bin. A frame takes nothing from a channel that is bad anywhere in it. So where many fail
+    or come back together the frames end and begin anew, as at a gap.
     """
 
     def __init__(self, layout: Layout, size: int, estimate: Estimate) -> None:
@@ -34,19 +38,33 @@ class OverlapAdd:
         self._buffer: list[Array] = []
         self._first = self._stop = 0
         self._tail: Array | None = None
+        self._bad: Bad = ()
+        self._last_change = np.full(len(self._layout), -np.inf)
 
     def process(self, block: Block) -> list[Block]:
+        ended: list[Block] = []
+        if self._buffer and block.bad != self._bad and self._loses_too_many(block):
+            ended = self.flush()
+            self.reset()
         if not self._buffer:
             self._first = block.first
+        self._bad = block.bad
         self._masks.append(block)
         self._buffer.append(block.data)
         self._stop = block.stop
         if self._stop < self._first - self._first % self.hop + self.size:
-            return []
-        return self._advance(ending=False)
+            return ended
+        return ended + self._advance(ending=False)
 
     def flush(self) -> list[Block]:
         return self._advance(ending=True) if self._buffer else []
+
+    def _loses_too_many(self, block: Block) -> bool:
+        """Note a change of mask, and tell whether a frame across it would lack too many rows."""
+        self._last_change[list({*block.bad} ^ {*self._bad})] = block.first
+        changed = self._last_change > block.first - self.size
+        kinds = (self._layout.rows(kind) for kind in ("primary", "reference"))
+        return any(changed[rows].sum() > _MAX_LOST_SHARE * len(rows) for rows in kinds)
 
     def _advance(self, ending: bool) -> list[Block]:
         size, hop, fields = self.size, self.hop, self._layout.field_index

@@ -6,7 +6,8 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.layout import Layout
-from .measures import fault_spectra, find_rails, is_shared, lower_median
+from ..geometry.smooth_fields import smooth_fields
+from .measures import fault_spectra, find_rails, is_field, is_shared, lower_median
 from .settings import HealthSettings
 
 # Flatness is tested in each subwindow, noise in every fifth window, and the rest in each window.
@@ -18,14 +19,23 @@ _RAIL_MARGIN = 0.99
 _SHARED_RATIO = 20
 # No field that a sensor can follow changes this much from one sample to the next.
 _MAX_FIELD_STEP_T = 1e-9
+# It takes this many placed channels to tell a step of the field from one of the electronics.
+_MIN_PLACED = 8
 # Flat: an RMS step below this share of both the channel's usual one and the median channel's.
 _FLAT_RATIO = 0.1
+# But a step this many times what the sensors' noise gives shows a live sensor. A floor below the
+# second figure, in T/√Hz, is no sensor's: the data were low-passed.
+_LIVE_RATIO, _MIN_FLOOR = 3, 1e-15
+# A channel that has leapt away is stuck there while its step is below this share of the usual one.
+_STUCK_RATIO = 0.5
+# A learnt rail is no rail once the channel has passed it by this many usual steps.
+_PAST_RAIL_STEPS = 5
 # The factors by which the usual step can fall and rise in one window. It is quick to fall and slow
 # to rise, so that a loud moment sets no standard.
 _USUAL_STEP_FALL, _USUAL_STEP_RISE = 0.9, 1.02
-# A channel is finely digitised if over 28 of its last 40 steps are not zero. With 3 in 10 zero at
+# A channel is finely digitised if over 70% of a window's steps are not zero. With 3 in 10 zero at
 # random, 20 in a row have a chance of 3e-11; so a subwindow with no step at all is a fault.
-_RECENT_STEPS, _COARSE_NONZERO_STEPS = 40, 28
+_FINE_SHARE = 0.7
 # Noisy: never below this floor, about 7 times a good OPM's, however quiet the other channels are.
 _NOISY_T_PER_ROOT_HZ = 100e-15
 # Hysteresis: a noisy channel recovers below this share of the bound.
@@ -62,9 +72,11 @@ class ChannelTests:
         self._values = np.zeros((self._window + 1, count), dtype=np.float32)
         self._steps = np.zeros((self._window, count), dtype=np.float32)
         self._filled, self._fresh = 0, True
-        self._high = _RAIL_MARGIN * np.array([c.limit or np.inf for c in channels], np.float32)
-        self._low, self._nearer_rail = -self._high, self._high
-        self._limits_unknown = bool(np.isinf(self._high).any())
+        self._limit = _RAIL_MARGIN * np.array([c.limit or np.inf for c in channels], np.float32)
+        self._set_rails(-self._limit, self._limit)
+        self._limits_unknown = bool(np.isinf(self._limit).any())
+        self._placed = layout.placed[layout.field_rows]
+        self._sensors = layout.positions[layout.field_rows], layout.orientations[layout.field_rows]
         self._in_tesla = np.array([c.unit == "T" for c in channels], dtype=bool)
         self._reference = np.array([c.kind == "reference" for c in channels], dtype=bool)
         self._largest_step = np.full(count, _MAX_FIELD_STEP_T, dtype=np.float32)
@@ -82,8 +94,9 @@ class ChannelTests:
         self._filled, self._fresh = 0, True
 
     def set_limit(self, column: int, limit: float) -> None:
-        self._high[column] = self._nearer_rail[column] = _RAIL_MARGIN * limit
+        self._limit[column] = self._high[column] = _RAIL_MARGIN * limit
         self._low[column] = -self._high[column]
+        self._set_rails(self._low, self._high)
 
     def preview(self, samples: Array) -> None:
         """Look for unknown rails in samples that are still to come."""
@@ -107,12 +120,13 @@ class ChannelTests:
             passed |= self.invalid
             if np.count_nonzero(passed) < passed.size:
                 for at in np.flatnonzero(~passed.all(axis=1)).tolist():
-                    self._examine(first + at, values[at], steps[at])
+                    self._examine(first + at, start + at)
         self._filled = stop
         if stop % self._subwindow == 0:
             self._close_subwindow(first + len(samples))
 
-    def _examine(self, sample: int, values: Array, steps: Array) -> None:
+    def _examine(self, sample: int, at: int) -> None:
+        values, steps = self._values[at + 1], self._steps[at]
         finite = np.isfinite(values)
         self._fail(sample, ~finite, "non-finite")
         self._fail(sample, (values >= self._high) | (values <= self._low), "railed")
@@ -121,7 +135,22 @@ class ChannelTests:
         peers = steps[~self.invalid]
         alone = steps > _SHARED_RATIO * lower_median(peers) if len(peers) > 1 else self.windows > 0
         impossible = self._in_tesla & (steps > _MAX_FIELD_STEP_T) & (self.windows > 0)
-        self._fail(sample, (steps > self._largest_step) & (alone | impossible), "jump")
+        large = (steps > self._largest_step) & ~self.invalid
+        self._fail(sample, large & (alone | impossible), "jump")
+        if 2 * np.count_nonzero(large) > len(peers) and self._is_offset(at):
+            self._fail(sample, large, "jump")
+
+    def _is_offset(self, at: int) -> bool:
+        """Whether a step of most channels is sudden and no field, as when all are zeroed again."""
+        change = self._values[at + 1] - self._values[at]
+        rows = self._placed & self._in_tesla & ~self.invalid & np.isfinite(change)
+        if not self.windows or np.count_nonzero(rows) < _MIN_PLACED:
+            return False
+        before, now = (lower_median(self._steps[step, rows]) for step in (at - 1, at))
+        if not now > self._settings.jump_factor * before:
+            return False
+        basis = smooth_fields(*(part[rows] for part in self._sensors))
+        return not is_field(change[rows].astype(float), basis)
 
     def _fail(self, sample: int, failing: Array, reason: str) -> None:
         for column in np.flatnonzero(failing & ~self.invalid).tolist():
@@ -132,11 +161,24 @@ class ChannelTests:
         # A flat channel's newest steps are zero, and hardly any other's are.
         moving = self._steps[self._filled - 1] + self._steps[self._filled - 2] + self.invalid
         if np.count_nonzero(moving) < len(moving):
-            travel = self._steps[self._filled - self._subwindow : self._filled].sum(axis=0)
-            self._fail(sample, (travel == 0) & self._not_quantized, "flat")
+            self._fail(sample, self._frozen(), "flat")
         if self._filled == self._window:
             self._close_window(sample)
             self._values[0], self._filled = self._values[-1], 0
+
+    def _frozen(self) -> Array:
+        """Channels that stood still for this subwindow, though they are finely digitised."""
+        moves = np.count_nonzero(self._steps[self._filled - self._subwindow : self._filled], axis=0)
+        # In the first window only the other channels can show how fine the digitisation is.
+        if not self.windows and moves.any():
+            is_fine = moves[moves > 0].mean() > _FINE_SHARE * self._subwindow
+            return (moves == 0) & is_fine
+        frozen = (moves == 0) & self._not_quantized & ~self.invalid
+        for column in np.flatnonzero(frozen).tolist():
+            # A slow wave that moves by single steps of the converter stands still at its peaks.
+            steps = self._steps[self._steps[:, column] > 0, column]
+            frozen[column] = not len(steps) or np.median(steps) > 1.5 * steps.min()
+        return frozen
 
     def _close_window(self, sample: int) -> None:
         values, steps, settings = self._values[1:], self._steps, self._settings
@@ -146,10 +188,8 @@ class ChannelTests:
         if self._limits_unknown:
             self._update_rails(values, step)
         railed = (high >= self._high) | (low <= self._low)
-        # A rail that nobody told us of is also where a channel stays after it has leapt away.
-        railed |= self.invalid & self._in_tesla & (peak > self._usual_peak + _MAX_FIELD_STEP_T)
-        peers = lower_median(np.where(finite, step, 0))
-        flat = (step == 0) | (step < _FLAT_RATIO * np.minimum(self._usual_step, peers))
+        railed |= self._stuck(step, peak)
+        flat = self._flat(values, step)
         for column in np.flatnonzero(self.invalid | railed | flat).tolist():
             if not finite[column]:
                 continue
@@ -166,17 +206,42 @@ class ChannelTests:
         np.copyto(usual, np.where(usual > 0, followed, step), where=good)
         np.copyto(self._usual_peak, peak, where=good)
         # A coarsely digitised channel can stand still for a subwindow, and is judged by windows.
-        nonzero_steps = np.sign(steps[-_RECENT_STEPS:]).sum(axis=0)
-        np.copyto(self._not_quantized, nonzero_steps > _COARSE_NONZERO_STEPS, where=good)
+        nonzero_steps = np.count_nonzero(steps, axis=0)
+        np.copyto(self._not_quantized, nonzero_steps > _FINE_SHARE * len(steps), where=good)
         self.peak = np.where(good & self._in_tesla, peak, 0)
         self.windows += 1
         if self.windows % _WINDOWS_PER_NOISE_CHECK == 0 and np.count_nonzero(good) > 1:
             self._check_noise(sample, good)
 
+    def _stuck(self, step: Array, peak: Array) -> Array:
+        """Channels that leapt away and no longer follow the room: a rail that nobody stated."""
+        leapt = self.invalid & self._in_tesla & (peak > self._usual_peak + _MAX_FIELD_STEP_T)
+        peers = np.inf if self.invalid.all() else lower_median(step[~self.invalid])
+        is_still = step < _STUCK_RATIO * np.minimum(self._usual_step, peers)
+        return leapt & np.isinf(self._limit) & is_still
+
+    def _flat(self, values: Array, step: Array) -> Array:
+        finite = np.isfinite(step)
+        peers = lower_median(np.where(finite, step, 0))
+        flat = step < _FLAT_RATIO * np.minimum(self._usual_step, peers)
+        if flat.any() and (heard := finite & self._in_tesla).any():
+            # A strong line rules all steps, and a turn of the head can take it from one channel.
+            floor = lower_median(lower_median(np.abs(fault_spectra(values[:, heard], self._rate))))
+            if floor > _MIN_FLOOR:
+                flat &= ~heard | (step < _LIVE_RATIO * floor * np.sqrt(self._rate))
+        return flat | (step == 0)
+
     def _update_rails(self, values: Array, step: Array) -> None:
-        low, high = find_rails(values, step)
-        self._low, self._high = np.maximum(self._low, low), np.minimum(self._high, high)
-        self._nearer_rail = np.minimum(self._high, -self._low)
+        """Learn the rails that were not stated, and forget those that a live signal has passed."""
+        margin = np.where(step > _FLAT_RATIO * self._usual_step, _PAST_RAIL_STEPS * step, np.inf)
+        low = np.where(values.min(axis=0) < self._low - margin, -self._limit, self._low)
+        high = np.where(values.max(axis=0) > self._high + margin, self._limit, self._high)
+        found_low, found_high = find_rails(values, step)
+        self._set_rails(np.maximum(low, found_low), np.minimum(high, found_high))
+
+    def _set_rails(self, low: Array, high: Array) -> None:
+        self._low, self._high = low.copy(), high.copy()
+        self._nearer_rail = np.minimum(high, -low)
 
     def _check_noise(self, sample: int, good: Array) -> None:
         """The median over frequencies ignores lines, so neither a phantom nor the mains counts."""

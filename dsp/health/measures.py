@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...core.block import Array
+from ..geometry.smooth_fields import fit_up_to_signs
 from ..numerics.spectra import fault_band, hann_spectrum, in_band
 
 # An unknown rail. So many samples of a window lie at its extreme, and so many steps lead to it or
@@ -15,6 +16,9 @@ _COARSE_LEVELS = 16
 # The phase locking between two channels, over the bins, above which they see the same field.
 # Independent noise gives about 1/√bins, which is 0.13 at 1 kHz.
 _SHARED_COHERENCE = 0.75
+# The share of a pattern's size that a distant source's field may leave unexplained. Sensor errors
+# leave under 0.1, and references that stayed behind a worn helmet under 0.2.
+_MAX_FIELD_MISFIT = 0.25
 
 
 def lower_median(values: Array) -> Array:
@@ -41,9 +45,11 @@ def _upper_rail(values: Array, usual_step: Array) -> Array:
     for column in np.flatnonzero(touching.sum(axis=0, dtype=np.int32) >= _MIN_RAIL_SAMPLES):
         on, steps = touching[:, column], np.abs(np.diff(values[:, column]))
         stays = (on[2:] & on[1:-1] & on[:-2]).any()
-        crossings = (steps[on[1:] != on[:-1]] > _MIN_RAIL_SPEED * usual_step[column]).sum()
-        finely_digitised = len(np.unique(values[:, column])) > _COARSE_LEVELS
-        if stays and crossings >= _MIN_RAIL_CROSSINGS and finely_digitised:
+        if not stays or len(levels := np.unique(values[:, column])) <= _COARSE_LEVELS:
+            continue
+        # One step of the converter is no speed: it is how a smooth peak is digitised.
+        speed = max(_MIN_RAIL_SPEED * usual_step[column], 1.5 * np.diff(levels).min())
+        if (steps[on[1:] != on[:-1]] > speed).sum() >= _MIN_RAIL_CROSSINGS:
             rail[column] = level[column] - tolerance[column]
     return rail
 
@@ -60,3 +66,11 @@ def is_shared(spectra: Array, row: int) -> bool:
     coherence = np.abs(phases @ phases[row].conj()) / spectra.shape[1]
     coherence[row] = 0
     return bool(np.nanmax(coherence) > _SHARED_COHERENCE)
+
+
+def is_field(pattern: Array, smooth_fields: Array) -> bool:
+    """Whether a distant source could make this pattern, even if some channels are inverted."""
+    basis = np.linalg.qr(smooth_fields)[0]
+    fitted, signs = fit_up_to_signs(basis, pattern)
+    misfit = np.linalg.norm(signs * pattern - fitted) / np.linalg.norm(pattern)
+    return bool(misfit < _MAX_FIELD_MISFIT)

@@ -4,6 +4,7 @@ from functools import cache
 import mne
 import numpy as np
 import pytest
+import scipy
 
 from opmd.core.block import Block
 from opmd.core.layout import Channel, Layout
@@ -106,6 +107,7 @@ def test_noise_hidden_beneath_the_mains_is_found_and_its_end_too(data):
         {"rig": "paper", "scene": "phantom", "phantom_nam": 3000},
         {"rig": "triaxial:1", "heartbeat_bpm": 140, "blinks_per_minute": 30},
         {"brain_tones": [{"hz": 130, "nam": 500, "start_s": 2, "stop_s": 6}]},
+        {"worn": True, "room": 2, "lines": [{"hz": 50, "pt": 700, "start_s": 3}]},
         {"lines": [{"hz": 200, "pt": 300, "start_s": 2, "stop_s": 7}]},
     ],
 )
@@ -113,12 +115,82 @@ def test_fields_however_strong_are_never_faults(settings):
     simulation = Simulation(SimulatorSettings(**settings))
     data = simulation.next(round(10 * simulation.rate)).data
     layout = Layout(tuple(replace(c, limit=None) for c in simulation.layout.channels))
-    assert inspect(data, layout, simulation.rate)[2] == []
+    assert not inspect(data, layout, simulation.rate)[0].any()
 
 
 def test_a_step_that_all_channels_see_is_no_jump(data):
     data[:32, 4000:] += 5e-10 * LAYOUT.orientations[:32, 2:]
     assert inspect(data)[2] == []
+
+
+@pytest.mark.parametrize("rig", ["paper", "card32", "wholehead"])
+@pytest.mark.parametrize("kind", ["alike", "random", "field"])
+def test_a_step_of_all_channels_is_a_jump_unless_a_field_could_make_it(rig, kind):
+    simulation = Simulation(SimulatorSettings(rig=rig, worn=True, scene="empty"))
+    data, rows = simulation.next(2500).data, simulation.layout.field_rows
+    pattern = {
+        "alike": np.ones(len(rows)),
+        "random": np.random.default_rng(1).choice([-0.9, -0.5, 0.4, 1], len(rows)),
+        "field": simulation.true_axes @ [0.6, -0.5, 0.6],
+    }[kind]
+    # One sensor is wired the wrong way round.
+    pattern[1] *= -1 if kind == "field" else 1
+    data[rows, 1003:] += 8e-10 * pattern[:, None]
+    bad, invalid, _ = inspect(data, simulation.layout, simulation.rate)
+    assert invalid[rows, 1003].all() if kind != "field" else not bad.any()
+    assert not invalid[:, 1600:].any()
+
+
+@pytest.mark.parametrize("layout", [LAYOUT, UNKNOWN_RAILS], ids=["known", "unknown"])
+@pytest.mark.parametrize("rows", [[ROW], list(range(32))], ids=["one", "all"])
+def test_a_channel_that_lives_on_at_a_new_level_is_taken_back(data, layout, rows):
+    data[rows, 2013:] -= 1.2e-9
+    bad, _, events = inspect(data, layout)
+    assert bad[rows, 2013:5400].all() and not bad[:, 5700:].any()
+    assert {reason for _, _, reason in changes(events)} == {"jump"}
+
+
+def test_a_learnt_rail_is_forgotten_once_the_signal_passes_it(data):
+    level = np.quantile(data[ROW, :1000], 0.8)
+    data[ROW, :1000] = data[ROW, :1000].clip(max=level)
+    data[ROW, 1000:] += np.linspace(0, 1e-9, 13_000)
+    bad, _, events = inspect(data, UNKNOWN_RAILS)
+    assert changes(events) == [(NAME, True, "railed"), (NAME, False, "railed")]
+    assert not bad[:, 8000:].any()
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"rubs_per_minute": 30, "spikes_per_minute": 60, "seizures": {"start_s": 4, "nam": 3000}},
+        {"turn_deg": 15, "remnant_nt": 2, "lines": [{"hz": 250, "pt": 500}]},
+        {"lines": [{"hz": 410, "pt": 300}], "broadband_ft": 500},
+    ],
+)
+def test_a_worn_helmet_has_no_bad_channel_as_recorded_or_filtered_and_resampled(settings):
+    settings = SimulatorSettings(rig="dual:24", worn=True, room=2, **{"turn_deg": 10} | settings)
+    simulation = Simulation(settings)
+    data = simulation.next(20_000).data
+    layout = Layout(tuple(replace(c, limit=None) for c in simulation.layout.channels))
+    narrow = scipy.signal.sosfilt(scipy.signal.butter(8, 40, fs=1000, output="sos"), data)[:, 500:]
+    for samples, rate in ((data, 1000), (narrow, 1000), (narrow[:, ::11], 1000 / 11)):
+        assert not inspect(samples, layout, rate)[0].any()
+
+
+def test_a_seizure_in_filtered_and_coarsely_stored_data_is_neither_flat_nor_railed():
+    settings = SimulatorSettings(spikes_per_minute=60, seizures={"start_s": 2, "nam": 3000})
+    parts = Simulation(settings).next(10_000)
+    sections = scipy.signal.butter(8, 40, fs=1000, output="sos")
+    data = 1.5e-13 * np.rint(
+        scipy.signal.sosfiltfilt(sections, parts.brain + parts.noise) / 1.5e-13
+    )
+    assert not inspect(data, UNKNOWN_RAILS)[0].any()
+
+
+def test_a_dead_sensor_on_a_live_converter_is_flat(data):
+    data[ROW, 4000:] = data[ROW, 3999] + 3e-13 * np.random.default_rng(0).standard_normal(10_000)
+    bad, _, events = inspect(data)
+    assert changes(events) == [(NAME, True, "flat")] and bad[ROW, 4400:].all()
 
 
 def test_broadband_activity_under_a_few_sensors_is_not_noise(data):
