@@ -36,6 +36,8 @@ _USUAL_STEP_FALL, _USUAL_STEP_RISE = 0.9, 1.02
 # A channel is finely digitised if over 70% of a window's steps are not zero. With 3 in 10 zero at
 # random, 20 in a row have a chance of 3e-11; so a subwindow with no step at all is a fault.
 _FINE_SHARE = 0.7
+# Unless this many steps before it were the converter's least.
+_SLOWING_STEPS = 3
 # Noisy: never below this floor, about 7 times a good OPM's, however quiet the other channels are.
 _NOISY_T_PER_ROOT_HZ = 100e-15
 # Hysteresis: a noisy channel recovers below this share of the bound.
@@ -175,9 +177,10 @@ class ChannelTests:
             return (moves == 0) & is_fine
         frozen = (moves == 0) & self._not_quantized & ~self.invalid
         for column in np.flatnonzero(frozen).tolist():
-            # A slow wave that moves by single steps of the converter stands still at its peaks.
-            steps = self._steps[self._steps[:, column] > 0, column]
-            frozen[column] = not len(steps) or np.median(steps) > 1.5 * steps.min()
+            # A smooth wave slows to single steps of the converter, and stands still at its peak.
+            steps = np.roll(self._steps[:, column], -self._filled)
+            steps = steps[steps > 0]
+            frozen[column] = len(steps) < 2 or steps[-_SLOWING_STEPS:].max() > 1.5 * steps.min()
         return frozen
 
     def _close_window(self, sample: int) -> None:
