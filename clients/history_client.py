@@ -107,11 +107,21 @@ class HistoryClient:
         whole.events = tuple(sorted(events, key=lambda event: event.sample))
         return whole
 
-    def bad_at(self, sample: int) -> list[Event]:
-        """A `channel` event at `sample` for each earlier cause of a mask still in force then."""
+    def bad_at(self, sample: int, stream: str | None = None) -> list[Event]:
+        """A `channel` event at `sample` for each earlier cause of a mask still in force then.
+
+        They are those of one stream, or by default of all.
+        """
         health = self.request("status")["health"]
         changes = [e for e in self.events(kind="channel")[0] if "warning" not in e.fields]
         changes.sort(key=lambda event: event.sample)
+        # What a chain masks in its own stream is no part of the health.
+        of_chains = {
+            (event.fields["channel"], event.fields["stream"]): event.fields
+            for event in changes
+            if "stream" in event.fields and event.sample < sample
+        }
+        changes = [event for event in changes if "stream" not in event.fields]
         # The events may not reach back far enough. So start from the present, undo what came
         # after `sample`, and only then let the available earlier events have the last word.
         steps = [(entry["channel"], why, True) for entry in health for why in entry["reasons"]]
@@ -127,6 +137,10 @@ class HistoryClient:
             Event(sample, "channel", {"channel": name, "bad": True, "reason": why})
             for name, why, bad in causes.values()
             if bad
+        ] + [
+            Event(sample, "channel", fields)
+            for fields in of_chains.values()
+            if fields["bad"] and stream in (None, fields["stream"])
         ]
 
     def events(self, since: int = 0, **filters: Any) -> tuple[list[Event], int]:

@@ -28,7 +28,7 @@ def recent_raw(
         first = round(max(start, stop - max(1, seconds * rate)))
         layout = layout_at(description, "raw", first)
         raw = history.span("raw", len(layout), first, stop)
-        raw.events = (*history.bad_at(first), *raw.events)
+        raw.events = (*history.bad_at(first, "raw"), *raw.events)
         try:
             calibration = calibration_from_bytes(history.request("calibration")["payload"])
         except Refused:

@@ -33,7 +33,7 @@ def snapshot(control: Control, stream: str, seconds: float, timeout_s: float) ->
         status = history.request("status")
     first = stop - samples
     block = history.span(stream, len(layout), first, stop)
-    events = [*history.bad_at(first), *block.events]
+    events = [*history.bad_at(first, stream), *block.events]
     line_hz, bads = description["line_hz"], bad_channels(events, first, stop)
     info = to_info(layout, rate, line_hz=line_hz, bads=bads, start_ns=block.time, first=first)
     raw = mne.io.RawArray(block.data.astype(np.float64), info, first, verbose="error")

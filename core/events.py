@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-Kind = Literal["trigger", "marker", "gap", "channel", "model", "device", "burst", "restart"]
+Kind = Literal[
+    "trigger", "marker", "gap", "channel", "model", "device", "burst", "repair", "restart"
+]
 
 FORCED_REASONS = ("operator", "sensor")
 """The reasons for which a channel is forced bad, whatever its samples show."""
@@ -19,7 +21,7 @@ class Event:
     sample : int
         Its sample index, which is the same instant in every stream.
     kind : str
-        "trigger", "marker", "gap", "channel", "model", "device", "burst" or "restart".
+        "trigger", "marker", "gap", "channel", "model", "device", "burst", "repair" or "restart".
     fields : mapping
         What docs/protocol.md lists for the kind, such as a trigger's `channel` and `code`. The
         values are plain, so that they survive msgpack and JSON alike.

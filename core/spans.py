@@ -1,7 +1,7 @@
 """Spans of samples that follow from events: gaps, joins, bad stretches and bad channels."""
 
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
@@ -87,18 +87,22 @@ def segments(
 
 
 def bad_spans(events: Iterable[Event], first: int, stop: int) -> list[BadSpan]:
-    """When each channel was masked, within the samples from `first` to `stop`."""
-    opened: dict[str, Event] = {}
+    """When each channel was masked, within the samples from `first` to `stop`.
+
+    What a chain masks in its own stream has spans of its own, which may overlap the others.
+    """
+    opened: dict[tuple[str, str | None], Event] = {}
     spans = []
     for event in sorted(events, key=lambda event: event.sample):
         name = event.fields.get("channel", "")
         if event.kind != "channel" or "warning" in event.fields or event.sample >= stop:
             continue
+        key = name, event.fields.get("stream")
         if event.fields.get("bad"):
-            opened.setdefault(name, event)
-        elif (since := opened.pop(name, None)) and event.sample > first:
+            opened.setdefault(key, event)
+        elif (since := opened.pop(key, None)) and event.sample > first:
             spans.append(BadSpan(since, name, max(since.sample, first), event.sample))
-    return spans + [BadSpan(e, name, max(e.sample, first), stop) for name, e in opened.items()]
+    return spans + [BadSpan(e, key[0], max(e.sample, first), stop) for key, e in opened.items()]
 
 
 def masked_within(spans: Iterable[BadSpan], first: int, stop: int) -> set[str]:
@@ -108,11 +112,11 @@ def masked_within(spans: Iterable[BadSpan], first: int, stop: int) -> set[str]:
 
 def bad_channels(events: Iterable[Event], first: int, stop: int) -> set[str]:
     """The channels that a file lists as bad: those masked for over a fifth of its length."""
-    masked: Counter[str] = Counter()
+    masked: dict[str, list[tuple[int, int]]] = defaultdict(list)
     for span in bad_spans(events, first, stop):
-        masked[span.channel] += span.stop - span.first
-    allowed = _MAX_MASKED_FRACTION * (stop - first)
-    return {name for name, samples in masked.items() if samples > allowed}
+        masked[span.channel].append((span.first, span.stop))
+    lengths = {name: sum(b - a for a, b in _merged(spans)) for name, spans in masked.items()}
+    return {name for name in lengths if lengths[name] > _MAX_MASKED_FRACTION * (stop - first)}
 
 
 def with_listed_bad(

@@ -169,6 +169,6 @@ def _same_chain(one: Config, other: Config) -> bool:
 def _merged(recording: Recording, found: list[Event], config: Config) -> list[Event]:
     """The recording's events, with those that cleaning finds anew in place of their like."""
     retrigger = not keeps_own_triggers(recording, config)
-    renewed = {"channel", "model", "burst", *(["trigger"] if retrigger else [])}
+    renewed = {"channel", "model", "burst", "repair", *(["trigger"] if retrigger else [])}
     kept = [event for event in recording.events if event.kind not in renewed]
     return kept + [event for event in found if event.kind in renewed]

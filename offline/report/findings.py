@@ -31,9 +31,8 @@ def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]
         sentences += _noise(report, summary)
     else:
         sentences.append("No channel was good for long enough to measure its spectrum.")
-    if bursts := [e for e in report.of_kind("burst") if e.fields.get("stream") != "fast"]:
-        times = listing(dict.fromkeys(f"{report.seconds(e.sample):.0f}" for e in bursts))
-        sentences.append(f"Bursts from outside were removed at {times} s. Check those trials.")
+    if times := _times(report, "burst"):
+        sentences.append(f"Bursts spoilt the cleaned data at {times} s. Drop those trials.")
     last = list(report.recordings.values())[-1]
     if last.is_cleaned:
         # On an array with no references, it is no news that the gradiometer was skipped.
@@ -47,7 +46,7 @@ def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]
 
 
 def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
-    """The recording's size, noise floor, strongest lines and shielding factor."""
+    """The recording's size, noise floor, strongest lines, shielding factor and repairs."""
     channels = f"{len(report.layout)} primary channels"
     sentences = [f"{report.duration_s:.4g} s of {channels} at {report.rate:g} Hz."]
     if not summary.measured.any():
@@ -63,7 +62,16 @@ def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
             f"({20 * np.log10(before / after):.0f} dB) over {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz. That "
             "says nothing of the brain signal kept: judge that by the evoked responses."
         )
+    if times := _times(report, "repair"):
+        sentences.append(f"Transients were repaired at {times} s. Those trials can be kept.")
     return sentences
+
+
+def _times(report: ReportData, kind: str) -> str:
+    """The seconds at which such events began, but for those of `fast`. Empty if there are none."""
+    events = (e for e in report.of_kind(kind) if e.fields.get("stream") != "fast")
+    seconds = dict.fromkeys(f"{report.seconds(event.sample):.0f}" for event in events)
+    return listing(seconds) if seconds else ""
 
 
 def _losses(report: ReportData) -> list[str]:

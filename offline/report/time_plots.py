@@ -48,7 +48,8 @@ def _round_number(value: float) -> float:
 def timeline(report: ReportData) -> Figure | None:
     """One row for each kind of event, trigger code and bad channel."""
     rows: dict[str, tuple[str, list[tuple[int, int]]]] = {}
-    for kind, colour in (("gap", "black"), ("burst", FOURTH), ("marker", THIRD), ("model", GREY)):
+    colours = {"gap": "black", "burst": FOURTH, "repair": GREY, "marker": THIRD, "model": GREY}
+    for kind, colour in colours.items():
         if events := report.of_kind(kind):
             spans = [(event.sample, event.fields.get("samples", 0)) for event in events]
             rows[f"{kind}s"] = colour, spans
