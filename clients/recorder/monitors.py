@@ -1,14 +1,17 @@
-"""A recorder's periodic work, which may block: the disk monitor and the heartbeat."""
+"""A recorder's periodic work, which may block: the disk monitor, heartbeat and watchdog."""
 
 import logging
 import os
 import socket
 import threading
-from collections.abc import Callable
-from contextlib import suppress
+import time
+from collections.abc import Callable, Generator
+from contextlib import contextmanager, suppress
 from typing import Self
 
 from ...core.errors import OpmdError
+from ...core.systemd import Notifier
+from ...core.wire import MAX_MARKER_CHARACTERS
 from ..control import Control
 from ..text import duration
 from .plan import RecordingPlan
@@ -16,7 +19,10 @@ from .run_writer import RunWriter
 
 log = logging.getLogger(__name__)
 
+DISK_LIMIT_S = 30.0
+"""With the unit's WatchdogSec, half of the default history."""
 _PERIOD_S = 0.4
+_FAREWELL_S = 3.0
 _WARN_AT_S = (3600, 1800, 600, 300, 120, 60)
 
 
@@ -61,20 +67,64 @@ class Periodic:
             self._closing.wait(_PERIOD_S)
 
 
+class Watchdog:
+    """The deadlines of the recorder's threads. systemd's watchdog is fed while none has passed."""
+
+    def __init__(self) -> None:
+        self.notifier = Notifier()
+        self._steps: dict[int, tuple[str, float, float]] = {}
+        """By thread: what it does, the seconds that it may take, and when it began."""
+
+    @contextmanager
+    def step(self, what: str, limit_s: float = DISK_LIMIT_S) -> Generator[None]:
+        """Watch the calling thread. A step within another counts as progress of that one."""
+        thread = threading.get_ident()
+        outer, self._steps[thread] = self._steps.get(thread), (what, limit_s, time.monotonic())
+        try:
+            yield
+        finally:
+            if outer:
+                self._steps[thread] = (*outer[:2], time.monotonic())
+            else:
+                del self._steps[thread]
+
+    def progress(self) -> None:
+        thread = threading.get_ident()
+        self._steps[thread] = (*self._steps[thread][:2], time.monotonic())
+
+    def problem(self) -> str | None:
+        """A sentence, if a step has used a quarter of its time."""
+        what = self._overdue(0.25)
+        return what and f"{what} hangs. The samples wait in the daemon's history."
+
+    def feed(self) -> None:
+        if not self._overdue(1.0):
+            self.notifier.alive()
+
+    def _overdue(self, share: float) -> str | None:
+        now, steps = time.monotonic(), self._steps.copy().values()
+        return next((what for what, limit_s, began in steps if now - began > share * limit_s), None)
+
+
 class DiskMonitor:
     """The sync of a run's files, with warnings as the disk fills."""
 
-    def __init__(self, plan: RecordingPlan, files: RunWriter) -> None:
-        self._seconds, self._files = plan.seconds, files
+    def __init__(
+        self, plan: RecordingPlan, files: Callable[[], RunWriter], watchdog: Watchdog
+    ) -> None:
+        self._seconds, self._files, self._watchdog = plan.seconds, files, watchdog
         self._warnings_due = list(_WARN_AT_S)
-        streams, pattern = " and ".join(plan.streams), files.run.folder / f"{files.run.name}_*"
-        space = duration(files.free_bytes() / files.bytes_per_s)
+        run, streams = files().run, " and ".join(plan.streams)
+        space = duration(files().free_bytes() / files().bytes_per_s)
+        pattern = run.folder / f"{run.name}_*"
         log.info("Recording %s into %s. The disk has space for %s.", streams, pattern, space)
 
     def sync(self) -> None:
-        self._files.sync()
-        free_s = self._files.free_bytes() / self._files.bytes_per_s
-        enough = self._seconds and free_s > 2 * (self._seconds - self._files.seconds)
+        files = self._files()
+        with self._watchdog.step("Writing to the disk"):
+            files.sync()
+            free_s = files.free_bytes() / files.bytes_per_s
+        enough = self._seconds and free_s > 2 * (self._seconds - files.seconds)
         if not enough and any(free_s < level for level in self._warnings_due):
             self._warnings_due = [level for level in self._warnings_due if level <= free_s]
             log.warning("The disk has space for only %.1f minutes of recording.", free_s / 60)
@@ -84,23 +134,31 @@ class HeartbeatSender:
     """The recorder's report to the daemon, whose reply may carry an operator's request to stop."""
 
     def __init__(
-        self, plan: RecordingPlan, files: RunWriter, control: Control, stop: threading.Event
+        self,
+        plan: RecordingPlan,
+        files: Callable[[], RunWriter],
+        problem: Callable[[], str | None],
+        control: Control,
+        stop: threading.Event,
     ) -> None:
-        self._plan, self._files, self._stop = plan, files, stop
+        self._plan, self._files, self._problem, self._stop = plan, files, problem, stop
         self._control = Control(control.address, control.key, timeout=1.0)
 
     def send(self, done: bool = False) -> None:
         """Report once. Recording goes on whether or not the daemon answers."""
         with suppress(OpmdError, OSError):
-            free = self._files.free_bytes()
+            files, problem = self._files(), self._problem()
+            free = files.free_bytes()
             reply = self._control.request(
                 "recording",
                 name=self._plan.name or f"{socket.gethostname()[:40]}:{os.getpid()}",
-                seconds=self._files.seconds,
+                seconds=files.seconds,
                 free_bytes=free,
-                free_s=free / self._files.bytes_per_s,
+                free_s=free / files.bytes_per_s,
                 streams=self._plan.streams,
                 done=done,
+                # An older daemon refuses this field, and then raises its own alarm.
+                **({"problem": problem[:MAX_MARKER_CHARACTERS]} if problem else {}),
             )
             if reply.get("stop") and not done and not self._stop.is_set():
                 log.info("An operator has asked this recorder to stop.")
@@ -109,5 +167,6 @@ class HeartbeatSender:
     def close(self, done: bool) -> None:
         """Unless the recording is `done`, the daemon will miss it and raise the alarm."""
         if done:
+            self._control.timeout = _FAREWELL_S
             self.send(done=True)
         self._control.close()

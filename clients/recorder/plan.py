@@ -2,18 +2,22 @@
 
 import logging
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ...core.errors import ConfigError, OpmdError, suggest
+from ...core.errors import ConfigError, suggest
 from ...core.wire import SOURCE_ENDED, STREAMS, Message
 from ...formats.store.run_paths import RunPaths
-from ...formats.tables.text import read_json
+from .folder import StoredRun, stored_runs
 
 log = logging.getLogger(__name__)
 
 _MARGIN_S = 2.0
 """Of a full history, the oldest part is overwritten before a recorder that starts can fetch it."""
+_RECENT_S = 600.0
+"""A run that ended longer ago belongs to another measurement."""
+_MAX_EARLIER = 100
 
 
 @dataclass(frozen=True)
@@ -58,18 +62,28 @@ class Start(NamedTuple):
     """Samples from `first` on that an earlier recorder missed. They do not count as `seconds`."""
     continues: str | None = None
     """The name of that recorder's run."""
+    unrecorded: int = 0
+    """Samples between that run and `first`, which have left the history."""
 
 
-def choose_start(plan: RecordingPlan, status: Message) -> Start:
-    oldest = max(status["streams"][stream]["start"] for stream in plan.streams)
+def choose_start(plan: RecordingPlan, status: Message, own: RunPaths | None = None) -> Start:
+    """`own` is the run that this recorder has just closed: it goes on from no other."""
+    oldest = held = max(status["streams"][stream]["start"] for stream in plan.streams)
     present = status["sample"]
-    if plan.resume is not False and (earlier := _unfinished(plan, status["run"])):
-        run, end = earlier
-        if end >= oldest:
-            first = min(end, present)
-            log.info("Going on from sample %d, where %s ends.", first, run.name)
-            return Start(first, present - first, run.name)
-        log.warning("%s ends at sample %d, which has left the history.", run.name, end)
+    if oldest:
+        oldest = min(present, oldest + round(_MARGIN_S * status["rate"]))
+    if plan.resume is not False and (earlier := _earlier_run(plan, status["run"], own)):
+        name, same_daemon = earlier.paths.name, earlier.keys.get("Run") == status["run"]
+        if same_daemon and earlier.stop >= held:
+            first = min(earlier.stop, present)
+            log.info("Going on from sample %d, where %s ends.", first, name)
+            return Start(first, present - first, name)
+        if same_daemon:
+            log.warning("%s ends at sample %d, which has left the history.", name, earlier.stop)
+        if earlier.age_s < _RECENT_S and not plan.from_start:
+            log.info("Going on after %s from sample %d, the oldest there is.", name, oldest)
+            unrecorded = oldest - (earlier.stop if same_daemon else 0)
+            return Start(oldest, present - oldest, name if same_daemon else None, unrecorded)
     if status["reason"] == SOURCE_ENDED:
         log.info("The replay is over, so it is recorded from the daemon's history.")
     elif not plan.from_start:
@@ -78,29 +92,27 @@ def choose_start(plan: RecordingPlan, status: Message) -> Start:
             log.info("The replay is at %.1f s. --from-start records all of it.", played_s)
         return Start(present)
     if oldest:
-        oldest = min(present, oldest + round(_MARGIN_S * status["rate"]))
         log.warning("Sample 0 has left the history, so this begins at sample %d.", oldest)
-    return Start(oldest)
+    return Start(oldest, unrecorded=oldest)
 
 
-def _unfinished(plan: RecordingPlan, run_id: str) -> tuple[RunPaths, int] | None:
-    """The newest run from this daemon under the same labels, and where its shortest file ends."""
-    same = {**plan.labels, "Run": run_id}
-    found = (RunPaths.of(path.with_suffix(".bin")) for path in plan.folder.glob("run-*_meg.json"))
-    for run in sorted(set(filter(None, found)), key=lambda run: -run.number):
-        try:
-            paths = map(run.stream, plan.streams)
-            files = [(path, read_json(path.with_suffix(".json"))) for path in paths]
-            if any(keys.get(key) != value for _, keys in files for key, value in same.items()):
-                continue
-            if not plan.resume and all("SHA256" in keys for _, keys in files):
-                return None
-            return run, min(_end(path, keys) for path, keys in files)
-        except (OpmdError, OSError, LookupError, TypeError, ZeroDivisionError):
-            continue  # Another program's files, or a recording of other streams.
-    return None
+def _earlier_run(plan: RecordingPlan, run_id: str, own: RunPaths | None) -> StoredRun | None:
+    """The run to go on from: under the same labels, not live, and not yet continued."""
+    newest = islice(stored_runs(plan.folder, plan.streams), _MAX_EARLIER)
+    runs = [run for run in newest if all(run.keys.get(k) == x for k, x in plan.labels.items())]
+    if own:
+        return next((run for run in runs if run.paths == own), None)
+    # A run of an earlier daemon tells only that this one is wanted from its start.
+    runs = [run for run in runs if run.keys.get("Run") == run_id] or runs[:1]
+    ended = [run for run in runs if not run.live and not _has_successor(run, runs)]
+    for run in (run for run in ended if not run.closed):
+        later = (other for other in ended if other.paths.number > run.paths.number)
+        # A later run that overlaps it is another recorder's. Any other is a fresh start.
+        if all(other.keys["FirstSample"] < run.stop for other in later):
+            return run
+    return max(ended, key=lambda run: run.stop, default=None) if plan.resume else None
 
 
-def _end(path: Path, keys: Message) -> int:
-    size = path.stat().st_size if path.exists() else 0
-    return keys["FirstSample"] + size // (4 * keys["ChannelCount"])
+def _has_successor(run: StoredRun, runs: list[StoredRun]) -> bool:
+    later = (other.keys for other in runs if other.paths.number > run.paths.number)
+    return any(run.paths.name in (keys.get("Continues"), keys.get("Replaces")) for keys in later)

@@ -9,9 +9,12 @@ from dataclasses import replace
 
 from ...core.errors import OpmdError
 from ...core.wire import Message
+from ...formats.store.run_paths import RunPaths
 from ...formats.store.sharing import require_writable
 from ..control import Control
 from ..waiting import await_run, first_status
+from .folder import remove_leftovers
+from .monitors import Periodic, Watchdog
 from .plan import RecordingPlan, choose_start
 from .run_writer import Recorded
 from .session import SILENCE_S, RecordingSession
@@ -37,7 +40,15 @@ def record(
     try:
         plan.folder.mkdir(parents=True, exist_ok=True)
         require_writable(plan.folder)
-        yield from _record_runs(plan, control, stop, progress)
+        remove_leftovers(plan.folder)
+        watchdog, damage = Watchdog(), None
+        watchdog.notifier.ready(f"Recording {control.address} into {plan.folder}.")
+        with Periodic("watchdog", watchdog.feed):
+            for recorded in _record_runs(plan, control, stop, progress, watchdog):
+                damage = damage or recorded.damage
+                yield recorded
+        if damage:
+            raise OpmdError(f"{damage} Keep other programs away from a run while it is recorded.")
     except OpmdError:
         raise
     except OSError as error:
@@ -47,15 +58,22 @@ def record(
 
 
 def _record_runs(
-    plan: RecordingPlan, control: Control, stop: threading.Event, progress: Callable[[float], None]
+    plan: RecordingPlan,
+    control: Control,
+    stop: threading.Event,
+    progress: Callable[[float], None],
+    watchdog: Watchdog,
 ) -> Iterator[Recorded]:
     status, plan = _status_and_plan(plan, control, stop)
+    own: RunPaths | None = None
     while status is not None:
-        start = choose_start(plan, status)
-        session = RecordingSession(plan, control, status["run"], start, stop)
+        with watchdog.step("Reading the folder"):
+            start = choose_start(plan, status, own)
+        session = RecordingSession(plan, control, status["run"], start, stop, watchdog)
         seconds = plan.seconds
         if recorded := session.record(progress):
             yield recorded
+            own = RunPaths.of(recorded.paths[0])
             if seconds is not None:
                 seconds -= max(0, recorded.samples - start.missed) / recorded.rate
         elif session.ending == "ended" and status["reason"] is None and not stop.is_set():
@@ -77,9 +95,14 @@ def _record_runs(
         if session.ending == "ended" and not plan.follow:
             return
         log.info("Waiting %sfor a new run.", "" if plan.follow else f"{_RESTART_S:g} s ")
-        ended_id = None if session.ending == "silent" else status["run"]
+        last_id = status["run"]
+        ended_id = None if session.ending == "silent" else last_id
         status = await_run(control, ended_id, math.inf if plan.follow else _RESTART_S, stop)
-        plan = replace(plan, seconds=seconds, resume=True, from_start=True)
+        if status and status["run"] != last_id:
+            plan, own = replace(plan, resume=False, from_start=True), None
+        elif own:
+            plan = replace(plan, resume=True, from_start=True)
+        plan = replace(plan, seconds=seconds)
 
 
 def _status_and_plan(

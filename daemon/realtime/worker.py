@@ -3,9 +3,7 @@
 import contextlib
 import logging
 import multiprocessing
-import signal
 import sys
-import threading
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from importlib import import_module
@@ -15,7 +13,7 @@ from typing import Any, Concatenate, Generic, Literal, ParamSpec, TypeVar
 import psutil
 
 from ...core.errors import OpmdError, as_opmd_error
-from ...core.signals import stop_on_signals
+from ...core.signals import ignoring_sigint, stop_on_signals
 
 STALL_S = 20.0
 """A part that does nothing for this long counts as hung."""
@@ -107,7 +105,7 @@ class Worker(Generic[Job]):
         self._process = context.Process(
             target=_serve, args=(far, self._priority), name=f"opmd-{self.name}"
         )
-        with _ignoring_sigint():
+        with ignoring_sigint():
             self._process.start()
         far.close()
 
@@ -128,19 +126,6 @@ class Worker(Generic[Job]):
             ) from error
         finally:
             self._wait = None
-
-
-@contextlib.contextmanager
-def _ignoring_sigint() -> Generator[None]:
-    """Ignore SIGINT while spawning, so that the child inherits SIG_IGN."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
 
 
 def _serve(pipe: Connection, priority: Priority) -> None:

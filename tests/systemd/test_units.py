@@ -49,3 +49,9 @@ def test_the_example_configuration_is_valid():
     config = load_config(FOLDER / "opmd.toml")
     layout = predict_source(config.ni, config.quspin).layout
     assert layout.placed.sum() == 6 and layout.names[-1] == "TRIG"
+
+
+@pytest.mark.parametrize("unit", SERVICES, ids=lambda unit: unit.name)
+def test_a_unit_that_hangs_is_restarted(unit):
+    keys = dict(re.findall(r"^(\w+)=(.*)", unit.read_text(encoding="utf-8"), re.MULTILINE))
+    assert (keys["Type"], keys["Restart"], keys["WatchdogSec"]) == ("notify", "on-failure", "30")

@@ -2,9 +2,7 @@
 
 import errno
 import hashlib
-import json
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -15,46 +13,8 @@ from opmd.clients.recorder.run_writer import RunWriter
 from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.wire import SOURCE_ENDED
 from opmd.formats.readers import open_recording
-from opmd.formats.tables.events import read_events
 from support.commands import wait_for
-from support.scripted_daemon import ScriptedDaemon, samples, time_of
-
-
-class Bench:
-    def __init__(self, peer, folder, threads):
-        self.peer, self.folder, self._threads = peer, folder, threads
-        self.stop = threading.Event()
-
-    def start(self, timeout=5, **options):
-        plan, control = (
-            RecordingPlan(self.folder, **options),
-            Control(self.peer.address, None, timeout),
-        )
-        result = self._threads.submit(lambda: list(record(plan, control, self.stop)))
-        self.peer.await_subscribers(len(plan.streams))
-        return result
-
-    def stored(self, name):
-        path = self.folder / f"{name}_meg.bin"
-        values = np.fromfile(path, ">f4") if path.exists() else np.empty(0)
-        return values[: len(values) // 3 * 3].reshape(-1, 3).T
-
-    def await_length(self, name, length):
-        wait_for(lambda: self.stored(name).shape[1] == length)
-
-    def sidecar(self, name):
-        return json.loads((self.folder / f"{name}_meg.json").read_text(encoding="utf-8"))
-
-    def events(self, kind):
-        return [e for e in read_events(self.folder / "run-01_events.tsv") if e.kind == kind]
-
-
-@pytest.fixture
-def bench(tmp_path):
-    with ScriptedDaemon() as peer, ThreadPoolExecutor() as threads:
-        bench = Bench(peer, tmp_path, threads)
-        yield bench
-        bench.stop.set()
+from support.scripted_daemon import samples, time_of
 
 
 def test_seconds_of_samples_are_recorded_over_the_same_range_with_a_checksum(bench):
@@ -149,6 +109,7 @@ def test_a_crash_of_the_daemon_keeps_all_raw_data_and_its_next_run_takes_a_new_n
     assert (first.samples, first.lost) == (100, 40)
     assert bench.stored("run-01_clean").shape == (3, 100)
     assert bench.events("gap")[0].fields["stream"] == "clean"
+    assert [(e.sample, e.fields["state"]) for e in bench.events("device")] == [(99, "run-cut")]
     assert (second.first, second.samples) == (0, 50)
     np.testing.assert_array_equal(bench.stored("run-02_clean"), samples(0, 50))
 
@@ -199,7 +160,6 @@ def fail_in_thread(monkeypatch, owner, method, thread, error):
     return raised
 
 
-@pytest.mark.parametrize("more_samples", [True, False])
 @pytest.mark.parametrize(
     ("owner", "method", "thread", "error", "message"),
     [
@@ -209,19 +169,13 @@ def fail_in_thread(monkeypatch, owner, method, thread, error):
     ],
 )
 def test_a_failure_of_the_sync_or_the_heartbeat_ends_the_recording_and_is_named(
-    bench, monkeypatch, caplog, owner, method, thread, error, message, more_samples
+    bench, monkeypatch, caplog, owner, method, thread, error, message
 ):
     result = bench.start(streams=("raw",))
     bench.peer.send(0, 10)
     bench.await_length("run-01_raw", 10)
     raised = fail_in_thread(monkeypatch, owner, method, thread, error)
     assert raised.wait(60)
-    if more_samples:
-        raised.clear()
-        assert raised.wait(60), "the thread has ended"
-        bench.peer.send(10, 20)
-    else:
-        bench.stop.set()
     with pytest.raises(OpmdError, match=message):
         result.result(60)
     assert "SHA256" not in bench.sidecar("run-01_raw")
@@ -249,3 +203,27 @@ def test_a_folder_that_cannot_be_written_is_refused_at_once(bench):
 def test_a_senseless_plan_is_refused(tmp_path, options):
     with pytest.raises(ConfigError):
         RecordingPlan(tmp_path, **options)
+
+
+def test_a_stop_keeps_up_with_small_blocks_while_it_waits_for_the_slower_stream(bench, caplog):
+    result = bench.start()
+    bench.peer.send(0, 100, ["raw"])
+    bench.await_length("run-01_raw", 100)
+    asked = len(bench.peer.requests)
+    bench.stop.set()
+    wait_for(lambda: {"op": "status"} in bench.peer.requests[asked:])
+    for first in range(100, 400):
+        bench.peer.send(first, first + 1, ["raw"])
+    for first in range(100):
+        bench.peer.send(first, first + 1, ["clean"])
+    assert result.result(60)[0].lost == 0 and "silent" not in caplog.text
+
+
+def test_a_restart_of_the_cleaner_before_the_first_sample_is_stored_for_what_it_covers(bench):
+    bench.peer.event(2, "restart", samples=3, part="clean", stream="clean")
+    bench.peer.event(5, "restart", samples=10, part="clean", stream="clean")
+    bench.peer.send(0, 10)
+    result = bench.start(seconds=0.1)
+    bench.peer.send(10, 20)
+    result.result(60)
+    assert [(e.sample, e.fields["samples"]) for e in bench.events("restart")] == [(10, 5)]
