@@ -5,9 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
-from typer import Option
+from typer import Context, Option
 
 from ..core.address import DEFAULT_ADDRESS
+from ..formats.inputs import protecting_inputs
 
 F = TypeVar("F", bound=Callable[..., None])
 
@@ -23,7 +24,18 @@ DaemonAddress = Annotated[
 Key = Annotated[
     Path | None, Option("--key", envvar="OPMD_KEY", help="A client key made by `opmd keys`.")
 ]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace an existing file.")]
+
+
+def _protect_inputs(context: Context, overwrite: bool) -> bool:
+    context.with_resource(protecting_inputs())
+    return overwrite
+
+
+Overwrite = Annotated[
+    bool,
+    Option("--overwrite", callback=_protect_inputs, help="Replace an existing file, but no input."),
+]
+"""A command with this option cannot write over any file that it has read."""
 
 ConfigFile = Annotated[Path | None, Option("--config", help="A TOML configuration.")]
 Stages = Annotated[

@@ -2,14 +2,19 @@
 
 import logging
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
 
+import numpy as np
+
 from ..core.errors import OpmdError, listing
+from ..core.frames import FIDUCIALS, Vector, head_frame
 from ..core.layout import Channel, Layout
-from .mne.read import is_fif, read_layout
+from .mne.read import read_layout
+from .mne.tags import is_fif
 from .tables.positions import read_positions
 
 log = logging.getLogger(__name__)
@@ -40,6 +45,9 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
         matched = _by_name(fields, listed)
         if not matched and table.headless and not own:
             matched = _by_order(fields, listed, path)
+    if not listed and own:
+        log.warning("%s holds only placeholders, so the channels have no position.", path)
+        return layout
     if not matched:
         raise OpmdError(
             f"{path} places none of the channels: it has {listing(c.name for c in listed)}, "
@@ -54,6 +62,7 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
         else channel
         for channel in layout.channels
     )
+    channels = without_placeholders(replace(layout, channels=channels), path).channels
     if not own and (absent := [c.name for c in fields if c.name not in matched]):
         log.warning("%s has no position for %s.", path, listing(absent))
     used = {entry.name for entry in matched.values()}
@@ -62,6 +71,48 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
     if own:
         return replace(layout, channels=tuple(replace(c, gain=gains.get(c.name)) for c in channels))
     return replace(layout, channels=channels, pending_gains={**layout.pending_gains, **gains})
+
+
+def without_placeholders(layout: Layout, origin: Path) -> Layout:
+    """The layout less the positions and fiducials that a writer made up for want of real ones."""
+    sites: dict[Vector, list[Channel]] = defaultdict(list)
+    for channel in layout.channels:
+        if channel.is_field and channel.position and channel.orientation:
+            sites[channel.position].append(channel)
+    false = {c.name for at, group in sites.items() if _is_false(at, group, sites) for c in group}
+    if false:
+        log.warning(
+            "%s: the positions of %s are only placeholders, and are ignored. Pass --layout with "
+            "the true ones.",
+            origin,
+            listing(name for name in layout.names if name in false),
+        )
+        unplaced = {"position": None, "orientation": None}
+        channels = (replace(c, **unplaced) if c.name in false else c for c in layout.channels)
+        layout = replace(layout, channels=tuple(channels))
+    points = [layout.fiducials.get(name) for name in FIDUCIALS]
+    if all(points) and head_frame(*points) is None:
+        log.warning("%s: the fiducials are only placeholders, and are ignored.", origin)
+        layout = replace(layout, fiducials={})
+    return layout
+
+
+def _is_false(site: Vector, group: list[Channel], sites: dict[Vector, list[Channel]]) -> bool:
+    """Whether a site has more channels than a sensor, or is the origin where none can be.
+
+    A sensor at the origin has no two channels along one axis, and no helmet around it.
+    """
+    if any(site):
+        # Reference gradiometers may share one place.
+        return sum(channel.kind == "primary" for channel in group) > 3
+    axes = [np.array(channel.orientation) for channel in group]
+    if len(axes) > 3 or any(abs(one @ other) > 0.999 for one, other in combinations(axes, 2)):
+        return True
+    if len(sites) < 8:
+        return False
+    others = np.array([at for at in sites if any(at)])
+    is_enclosed = ((others.min(axis=0) < -0.03) & (others.max(axis=0) > 0.03)).sum() >= 2
+    return bool(is_enclosed and np.linalg.norm(others, axis=1).min() > 0.05)
 
 
 def _by_name(fields: Sequence[Channel], listed: Sequence[Channel]) -> dict[str, Channel]:

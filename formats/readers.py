@@ -11,7 +11,10 @@ import numpy as np
 from ..core.errors import ConfigError, OpmdError, listing, suggest
 from ..core.layout import Channel, ChannelKind
 from .fil.read import read_fil
-from .layouts import apply_layout
+from .inherited import apply_sidecars
+from .inputs import note_input
+from .layouts import apply_layout, without_placeholders
+from .limits import check_channels, check_length, check_rate
 from .mne.read import read_with_mne
 from .recording import ReadOptions, Recording
 from .tables.units import QUSPIN_VOLTS_PER_NT, TESLA
@@ -76,6 +79,7 @@ def open_recording(path: Path | str, options: ReadOptions | None = None) -> Reco
         raise OpmdError(f"{path} is a folder. Name a recording in it, such as run-01_raw_meg.bin.")
     if path.is_file() and not path.stat().st_size:
         raise OpmdError(f"{path} is empty: it holds no samples. Record it, or copy it, again.")
+    note_input(path)
     name = path.name.lower()
     if name.endswith(_SIDECARS):
         raise OpmdError(f"{path} is a sidecar. Name the _meg.bin or .cMEG file beside it.")
@@ -84,16 +88,37 @@ def open_recording(path: Path | str, options: ReadOptions | None = None) -> Reco
         recording = reader(path, options, resources)
         if not recording.samples:
             raise OpmdError(f"{path} holds no whole sample. Record it, or copy it, again.")
+        check_rate(recording.rate, path)
+        check_channels(len(recording.layout), path)
+        check_length(recording.samples, len(recording.layout), path)
+        if reader is read_with_mne:
+            apply_sidecars(recording, options)
+        _check_duration(recording)
         _apply_kinds(recording, options)
         _apply_unit(recording, options)
         if options.layout:
             placed = apply_layout(recording.layout, options.layout)
             recording.layout, factors = placed.with_gains_applied()
             recording.scale = recording.scale * factors
+        recording.layout = without_placeholders(recording.layout, path)
         recording.resources = resources.pop_all()
     for warning in recording.warnings:
         log.warning("%s: %s", path, warning)
     return recording
+
+
+def _check_duration(recording: Recording) -> None:
+    """Warn if a sidecar says that more was recorded. The claim does not pass on to a copy."""
+    recording.details = details = dict(recording.details)
+    stated_s, held_s = details.pop("RecordingDuration", None), recording.samples / recording.rate
+    if not isinstance(stated_s, int | float) or not 0 < stated_s < 1e9:
+        return
+    rounding_s = 0.5 if stated_s == round(stated_s) else 0.05
+    if stated_s - held_s > max(min(rounding_s, 0.02 * stated_s), 2 / recording.rate):
+        recording.warnings.append(
+            f"It is incomplete: its sidecar says {stated_s:g} s, but it holds {held_s:g} s. "
+            "Check that it was copied whole, with all its parts."
+        )
 
 
 def _apply_kinds(recording: Recording, options: ReadOptions) -> None:

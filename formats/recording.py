@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -161,7 +161,11 @@ class Recording(AbstractContextManager["Recording"]):
     def source_band(self) -> PassBand:
         """The band that the file's own header states for all its data channels."""
         info = self.info
-        return PassBand.of(info["highpass"], info["lowpass"]) if info is not None else PassBand()
+        if info is None:
+            return PassBand()
+        # With no low-pass, a header states half the rate.
+        is_filtered = info["lowpass"] < 0.4999 * info["sfreq"]
+        return PassBand.of(info["highpass"], info["lowpass"] if is_filtered else None)
 
     @property
     def band(self) -> PassBand:
@@ -176,6 +180,21 @@ class Recording(AbstractContextManager["Recording"]):
             & PassBand.of_filters(self.details.get("SoftwareFilters"))
         )
         return band._replace(high_hz=math.inf) if band.high_hz >= 0.4999 * self.rate else band
+
+    def add_band(self, band: PassBand) -> None:
+        """Take note of a filter that a sidecar states."""
+        before = self.band
+        if band.high_hz >= 0.4999 * self.rate:
+            band = PassBand(band.low_hz)
+        if band & before != before:
+            self.details = {**self.details, **(band & before).as_details()}
+
+    def details_to_store(self) -> dict[str, Any]:
+        """The details for a copy. They state the pass band, if nothing else in them does."""
+        details = dict(self.details)
+        if self.band != replace(self, info=None).band:
+            details |= self.band.as_details()
+        return details
 
     def needs_double(self) -> bool:
         """Whether single precision would change a code or a count, as it does beyond 24 bits."""

@@ -1,7 +1,8 @@
 """Block-by-block writers of FIF and FIL recordings. A failure leaves nothing behind."""
 
+import shutil
 from collections.abc import Callable, Generator, Iterable, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,12 @@ from ..core.events import Event
 from ..core.layout import Layout
 from ..core.spans import bad_channels, gaps
 from .fil import Appender, FilFiles, write_sidecars
+from .mne.read import later_parts
 from .mne.write import Projectors, save_fif
 from .recording import CHUNK_VALUES, Recording
 from .store.interleaved import Interleaved
 from .store.output import staged
+from .store.run_paths import RunPaths
 from .tables.events import append_events
 
 if TYPE_CHECKING:
@@ -27,7 +30,10 @@ if TYPE_CHECKING:
 class Writer:
     """A writer of blocks that fills gaps with zeros, so that position in the file equals time."""
 
-    def __init__(self, append: Callable[[Array], None], channels: int, first: int) -> None:
+    def __init__(
+        self, append: Callable[[Array], None], channels: int, first: int, double: bool
+    ) -> None:
+        self.is_double = double
         self.stop = first
         """Index of the sample after the last one written."""
         self.projectors: list[tuple[str, Array]] = []
@@ -77,6 +83,17 @@ def check_output_name(path: Path) -> None:
 
 
 @contextmanager
+def staged_recording(path: Path, overwrite: bool) -> Generator[Path]:
+    """`staged` for a recording. Nothing of the one that it replaces stays, to be taken for its."""
+    check_output_name(path)
+    companions = later_parts(path) if path.suffix == ".fif" else FilFiles(path).sidecars()
+    with staged(path, overwrite, companions) as draft:
+        yield draft
+    if (chain := RunPaths.beside(path)).config.exists():
+        shutil.rmtree(chain.folder)
+
+
+@contextmanager
 def open_writer(
     path: Path,
     layout: Layout,
@@ -88,51 +105,53 @@ def open_writer(
     details: Mapping[str, Any] | None = None,
     overwrite: bool = False,
     info: "Info | None" = None,
+    first_samp: int | None = None,
+    aux_types: Mapping[str, str] | None = None,
+    double: bool = False,
 ) -> Generator[Writer]:
     """Write FIF or FIL, by the ending of `path`. The files appear when the `with` ends.
 
-    A FIF file keeps what else `info` holds (a `Recording.info`).
+    `info`, `first_samp` and `aux_types` are a `Recording`'s. With `double`, wide codes stay exact.
     """
-    check_output_name(path := Path(path))
-    details = details or {}
-    header: dict = {"first": first, "start_ns": start_ns, "line_hz": line_hz, "details": details}
-    if path.suffix == ".fif":
-        # A FIF file's header needs the length and the events, so the samples wait on the disk.
-        with staged(path, overwrite) as draft, TemporaryFile(dir=draft.parent) as file:
-            spool = Interleaved(file, np.float32, len(layout))
-            yield (writer := Writer(spool.append, len(layout), first))
+    path, channels = Path(path), len(layout)
+    header: dict = {"first": first, "start_ns": start_ns, "line_hz": line_hz}
+    header |= {"details": details or {}, "aux_types": aux_types or {}}
+    with staged_recording(path, overwrite) as draft, ExitStack() as stack:
+        if path.suffix == ".fif":
+            # A FIF file's header needs the length and the events, so the samples wait on the disk.
+            file = stack.enter_context(TemporaryFile(dir=draft.parent))
+            spool = Interleaved(file, np.float64 if double else np.float32, channels)
+            yield (writer := Writer(spool.append, channels, first, double))
             if not spool.appended:
                 raise OpmdError(f"There are no samples to write to {path}.")
-            header |= {"events": writer.events(), "info": info, "scale": np.ones(len(layout))}
-            spooled = Recording(draft, "FIF", layout, rate, spool.appended, spool.read, **header)
+            header |= {"events": writer.events(), "info": info, "first_samp": first_samp}
+            header |= {"scale": np.ones(channels), "is_single": not double}
+            spooled = Recording(path, "FIF", layout, rate, spool.appended, spool.read, **header)
             save_fif(draft, spooled, writer.projectors)
-        return
-    with staged(path, overwrite) as draft, closing(Appender(draft, len(layout))) as appender:
-        yield (writer := Writer(appender.append, len(layout), first))
-        events = writer.events()
-        write_sidecars(draft, layout, rate, bad=bad_channels(events, first, writer.stop), **header)
+            return
+        appender = stack.enter_context(closing(Appender(draft, channels, double)))
+        yield (writer := Writer(appender.append, channels, first, double))
+        bad = bad_channels(events := writer.events(), first, writer.stop)
+        write_sidecars(draft, layout, rate, bad=bad, double=double, **header)
         append_events(FilFiles(draft).sidecar("events.tsv"), events, rate, first)
         appender.finish()
-        endings = ("positions.tsv", "coordsystem.json")
-        unwritten = [end for end in endings if not FilFiles(draft).sidecar(end).exists()]
-    if overwrite:
-        # Those of the recording that was replaced would be taken for this one's.
-        for ending in unwritten:
-            FilFiles(path).sidecar(ending).unlink(missing_ok=True)
 
 
 def open_writer_like(
-    recording: Recording, path: Path, overwrite: bool
+    recording: Recording, path: Path, overwrite: bool, layout: Layout | None = None
 ) -> AbstractContextManager[Writer]:
-    """Open a writer for a file that is described as this recording is."""
+    """Open a writer for a file that is described as this recording is, but for any `layout`."""
     return open_writer(
         path,
-        recording.layout,
+        layout or recording.layout,
         recording.rate,
         first=recording.first,
         start_ns=recording.start_ns,
         line_hz=recording.line_hz,
-        details=recording.details,
+        details=recording.details_to_store(),
         overwrite=overwrite,
         info=recording.info,
+        first_samp=recording.first_samp,
+        aux_types=recording.aux_types,
+        double=recording.needs_double(),
     )

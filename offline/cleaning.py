@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from ..core.block import Block
 from ..core.changes import Recalibration
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import Event
@@ -14,6 +15,7 @@ from ..dsp.framework.stage import Stream
 from ..dsp.plausibility import warn_if_implausible
 from ..dsp.stages.registry import STAGES
 from ..dsp.triggers import classify_lines
+from ..formats.inputs import note_input, protecting_inputs
 from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from ..formats.store.output import refuse_existing
@@ -52,6 +54,7 @@ def followed_run(path: Path) -> RunPaths:
     return run
 
 
+@protecting_inputs()
 def clean_file(
     path: Path,
     output: Path,
@@ -67,8 +70,7 @@ def clean_file(
     With `follow`, calibrations and models take effect where they did in that run.
     """
     check_output_name(output)
-    if output.exists() and path.exists() and output.samefile(path):
-        raise ConfigError(f"{output} is the recording itself. Keep it, and choose another name.")
+    note_input(path)
     refuse_existing(output, overwrite)
     calibration = config.load_calibration()
     with open_recording(path, options) as recording:
@@ -89,13 +91,13 @@ def clean_file(
         _log_plan(recording, chain, stream)
         details = cleaned_details(recording, chain, stream)
         line_hz = config.line_hz or recording.line_hz
-        cleaned = replace(recording, layout=chain.layout, line_hz=line_hz, details=details)
+        cleaned = replace(recording, line_hz=line_hz, details=details)
         with (
             chain_folder(output, config, calibration) as beside,
-            open_writer_like(cleaned, output, overwrite) as writer,
+            open_writer_like(cleaned, output, overwrite, chain.layout) as writer,
         ):
             for block in runner.run(source_blocks(recording), on_change=partial(store, beside)):
-                writer.write(block)
+                writer.write(_with_codes(block, recording, chain) if writer.is_double else block)
                 progress((block.stop - recording.first) / recording.samples)
             writer.pad(recording.stop)
             writer.add_events(_merged(recording, runner.events, config))
@@ -112,6 +114,14 @@ def clean_file(
         return CleanedFile(
             output, recording.samples / recording.rate, len(chain.layout), writer.events()
         )
+
+
+def _with_codes(block: Block, recording: Recording, chain: Chain) -> Block:
+    """The block with the recording's own trigger and auxiliary values, which the chain rounds."""
+    rows, data = recording.layout.rows("trigger", "aux"), block.data.astype(float)
+    among = [chain.layout.index(recording.layout.names[row]) for row in rows]
+    data[among] = recording.read(block.first, block.samples)[rows]
+    return replace(block, data=data)
 
 
 def _recorded_changes(run: RunPaths, recording: Recording, config: Config) -> RecordedChanges:

@@ -14,7 +14,7 @@ from ..core.spans import bad_spans, masked_within
 from ..dsp.chain.chain import Chain
 from ..dsp.geometry.head import find_sphere, lead_field
 from ..dsp.stages.registry import STAGES
-from ..formats.mne.lead_field import with_gain
+from ..formats.mne.internals import with_gain
 from ..formats.readers import open_recording
 from ..formats.recording import Recording
 from ..formats.store.run_paths import RunPaths

@@ -27,15 +27,10 @@ from ..formats.store.sharing import replace
 from ..pipeline.config.schema import Config
 
 
-def _beside(cleaned: Path) -> RunPaths:
-    return RunPaths(cleaned.with_name(f"{cleaned.name}.chain"), 1)
-
-
 def run_of(path: Path) -> RunPaths | None:
     """The files that `opmd clean` or the recorder stored with this recording."""
-    return next(
-        (run for run in (_beside(path), RunPaths.of(path)) if run and run.config.exists()), None
-    )
+    runs = (RunPaths.beside(path), RunPaths.of(path))
+    return next((run for run in runs if run and run.config.exists()), None)
 
 
 @contextmanager
@@ -43,7 +38,7 @@ def chain_folder(
     cleaned: Path, config: Config, calibration: Calibration | None
 ) -> Generator[RunPaths]:
     """A run to store changes in. It becomes the folder `cleaned`.chain if all goes well."""
-    final = _beside(cleaned)
+    final = RunPaths.beside(cleaned)
     if final.folder.exists() and not final.config.exists():
         raise OpmdError(f"{final.folder} is in the way. Move it, or choose another name.")
     with draft_folder(cleaned.parent) as hidden:

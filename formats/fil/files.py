@@ -10,9 +10,11 @@ from ...core.errors import OpmdError
 from ...core.layout import Vector
 from ...core.settings import explain
 from ..store.archive import refuse_newer
+from ..store.inheritance import applicable
 from ..tables.text import read_json
 
 FORMAT_VERSION = 1
+_ENDINGS = ("meg.json", "channels.tsv", "events.tsv", "positions.tsv", "coordsystem.json")
 
 _Row = tuple[float, float, float, float]
 # BIDS writes "n/a" for what is unknown, and Cerca writes 0.
@@ -31,6 +33,20 @@ class FilFiles:
     def sidecar(self, ending: str) -> Path:
         return self.samples.with_name(self.samples.name[: -len("meg.bin")] + ending)
 
+    def sidecars(self) -> list[Path]:
+        return [self.sidecar(ending) for ending in _ENDINGS]
+
+    def find(self, ending: str) -> Path:
+        """Its own sidecar, unless that is missing and it inherits one within a BIDS dataset."""
+        own = self.sidecar(ending)
+        return own if own.is_file() else (own, *applicable(self.samples, ending))[-1]
+
+    def description(self) -> "Sidecar":
+        """Its `_meg.json`, over those that it inherits. One that opmd wrote stands alone."""
+        own = read_sidecar(path := self.sidecar("meg.json"))
+        inherited = applicable(self.samples, "meg.json") if own.FormatVersion is None else []
+        return read_sidecar(*inherited, path) if inherited else own
+
 
 class Sidecar(BaseModel):
     """The keys of a `_meg.json` that have a meaning here. The others are its `details`."""
@@ -42,7 +58,7 @@ class Sidecar(BaseModel):
     FormatVersion: int | None = None
     FirstSample: int = Field(default=0, ge=0, lt=1 << 62)
     StartTime: str | None = None
-    StartTimeNs: int = Field(default=0, ge=0, lt=1 << 63)
+    StartTimeNs: int = Field(default=0, gt=-(1 << 63), lt=1 << 63)
     Precision: Literal["single", "double"] | None = None
     PositionUnits: Literal["m", "cm", "mm"] | None = None
     Fiducials: dict[str, Vector] = {}
@@ -54,17 +70,18 @@ class Sidecar(BaseModel):
     SHA256: str | None = None
 
 
-def read_sidecar(path: Path) -> Sidecar:
-    """Without the file, nothing is known."""
-    if not path.is_file():
-        return Sidecar()
+def read_sidecar(*paths: Path) -> Sidecar:
+    """A later file has the last word. Without any, nothing is known."""
     spelling = {name.casefold(): name for name in Sidecar.model_fields}
-    content: dict[str, Any] = read_json(path)
-    if "FormatVersion" not in content:
-        content = {spelling.get(key.strip().casefold(), key): x for key, x in content.items()}
-    elif isinstance(content["FormatVersion"], int):
-        refuse_newer(path, content["FormatVersion"], FORMAT_VERSION)
-    try:
-        return Sidecar.model_validate(content)
-    except ValidationError as error:
-        raise OpmdError(f"{path}: {explain(error)}") from error
+    content: dict[str, Any] = {}
+    for path in filter(Path.is_file, paths):
+        keys = read_json(path)
+        if "FormatVersion" not in keys:
+            keys = {spelling.get(key.strip().casefold(), key): x for key, x in keys.items()}
+        elif isinstance(keys["FormatVersion"], int):
+            refuse_newer(path, keys["FormatVersion"], FORMAT_VERSION)
+        try:
+            Sidecar.model_validate(content := content | keys)
+        except ValidationError as error:
+            raise OpmdError(f"{path}: {explain(error)}") from error
+    return Sidecar.model_validate(content)

@@ -15,27 +15,29 @@ from ..layouts import apply_layout
 from ..recording import ReadOptions, Recording
 from ..store.interleaved import Interleaved
 from ..store.run_paths import RunPaths
+from ..tables.dates import parse_date
 from ..tables.delimited import is_missing
 from ..tables.events import read_events
 from ..tables.units import layout_in_si
-from .files import FilFiles, Sidecar, read_sidecar
-from .sidecars import ChannelTable, read_landmarks
+from .files import FilFiles, Sidecar
+from .sidecars import ChannelTable, acquired_ns, read_landmarks
 
 
 def read_fil(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     files = FilFiles(path)
-    table = ChannelTable(files.sidecar("channels.tsv"))
-    sidecar = read_sidecar(files.sidecar("meg.json"))
+    table, sidecar = ChannelTable(files.find("channels.tsv")), files.description()
+    ours = sidecar.FormatVersion is not None
+    # What opmd has written is complete, and inherits nothing from its neighbours.
+    find = files.sidecar if ours else files.find
     if not (rate := options.rate or sidecar.SamplingFrequency):
         raise ConfigError(
             f"{files.sidecar('meg.json')} is missing, or has no SamplingFrequency. Pass --rate."
         )
-    layout, scale = _layout(table, sidecar, files)
-    if files.sidecar("positions.tsv").is_file():
-        layout = apply_layout(layout, files.sidecar("positions.tsv"), own=True)
+    layout, scale = _layout(table, sidecar, find("coordsystem.json"))
+    if find("positions.tsv").is_file():
+        layout = apply_layout(layout, find("positions.tsv"), own=True)
 
     dtype, _, samples, torn = measure(path)
-    ours = sidecar.FormatVersion is not None
     if torn and not ours:
         raise OpmdError(
             f"{path} ends in the middle of a sample of {len(layout)} channels: it was cut short, "
@@ -51,9 +53,10 @@ def read_fil(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
             "If it is a copy, copy it again."
         )
     first = sidecar.FirstSample
-    events = _events(files, sidecar.SamplingFrequency or rate, first)
+    events = _events(path, find("events.tsv"), sidecar.SamplingFrequency or rate, first)
     stored = Interleaved(resources.enter_context(path.open("rb")), dtype, len(layout))
-    return Recording(
+    stated_ns = sidecar.StartTimeNs or parse_date(sidecar.StartTime or "")
+    recording = Recording(
         path,
         "FIL",
         layout,
@@ -62,24 +65,28 @@ def read_fil(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
         stored.read,
         scale,
         first=first,
-        start_ns=sidecar.StartTimeNs,
+        start_ns=stated_ns or acquired_ns(path),
         line_hz=sidecar.PowerLineFrequency,
         events=with_listed_bad(events, table.bad(), first, first + samples),
         details=sidecar.model_extra or {},
+        aux_types=table.aux_types(),
+        is_single=dtype.itemsize == 4,
         warnings=warnings,
     )
+    recording.add_band(table.band())
+    return recording
 
 
 def measure(path: Path) -> tuple[np.dtype, int, int, int]:
     """The type of the values; the numbers of channels, whole samples, and bytes left over."""
     files = FilFiles(path)
-    channels = len(ChannelTable(files.sidecar("channels.tsv")).channels)
-    precision = read_sidecar(files.sidecar("meg.json")).Precision or _find_precision(path, channels)
+    channels = len(ChannelTable(files.find("channels.tsv")).channels)
+    precision = files.description().Precision or _find_precision(path, channels)
     dtype = np.dtype(">f4" if precision == "single" else ">f8")
     return dtype, channels, *divmod(path.stat().st_size, dtype.itemsize * channels)
 
 
-def _layout(table: ChannelTable, sidecar: Sidecar, files: FilFiles) -> tuple[Layout, Array]:
+def _layout(table: ChannelTable, sidecar: Sidecar, landmarks: Path) -> tuple[Layout, Array]:
     layout, scale = layout_in_si(map(table.describe, table.channels))
     channels, limit = [], table.column("limit")
     for channel, row, factor in zip(layout.channels, table.channels, scale.tolist(), strict=True):
@@ -88,19 +95,19 @@ def _layout(table: ChannelTable, sidecar: Sidecar, files: FilFiles) -> tuple[Lay
         channels.append(channel)
     head = Layout((), sidecar.Fiducials, sidecar.DeviceToHead, sidecar.HeadCoils, sidecar.HeadShape)
     if not head.fiducials:
-        fiducials, coils = read_landmarks(files.sidecar("coordsystem.json"))
+        fiducials, coils = read_landmarks(landmarks)
         head = replace(head, fiducials=fiducials, head_coils=head.head_coils or coils)
     return replace(head, channels=tuple(channels)), scale
 
 
-def _events(files: FilFiles, rate: float, first: int) -> list[Event]:
+def _events(path: Path, own: Path, rate: float, first: int) -> list[Event]:
     """The recording's own events; or its run's, less those that concern only another stream."""
-    if (own := files.sidecar("events.tsv")).is_file():
+    if own.is_file():
         return read_events(own, rate, first)
-    run = RunPaths.of(files.samples)
+    run = RunPaths.of(path)
     if run is None or not run.events.is_file():
         return []
-    stream = files.samples.name.split("_")[1]
+    stream = path.name.split("_")[1]
     return [e for e in read_events(run.events) if e.fields.get("stream", stream) in (stream, None)]
 
 

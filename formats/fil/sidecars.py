@@ -1,4 +1,4 @@
-"""The channels, fiducials and head coils that FIL's and Cerca's sidecars describe."""
+"""The channels, landmarks and dates that the sidecars of FIL, Cerca and BIDS describe."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,9 +9,13 @@ import numpy as np
 from ...core.errors import OpmdError, suggest
 from ...core.frames import Vector, as_vector
 from ...core.layout import ChannelKind
+from ..limits import check_channels
+from ..store.inheritance import applicable
+from ..tables.bands import PassBand
+from ..tables.dates import parse_date
 from ..tables.delimited import Row, Table, fold
 from ..tables.points import FIDUCIAL_NAMES
-from ..tables.text import normalize_name, read_json
+from ..tables.text import from_inert, normalize_name, read_json
 from ..tables.units import METRE_EXPONENT, unit_symbol
 
 _KINDS: dict[str, ChannelKind] = {
@@ -32,6 +36,7 @@ class ChannelTable(Table):
         self._name, self._type = self.column("name"), self.column("type")
         self._unit, self._status = self.column("units", "unit"), self.column("status")
         self.channels = list(self.rows())
+        check_channels(len(self.channels), path)
         if not self.channels:
             raise OpmdError(f"{path} lists no channels. Restore it from a copy.")
         for row in self.channels:
@@ -39,21 +44,53 @@ class ChannelTable(Table):
                 raise self.error(row.line, "a channel needs a name and a type. Mend that line.")
 
     def name(self, row: Row) -> str:
-        return normalize_name(row.cell(self._name))
+        return from_inert(normalize_name(row.cell(self._name)))
 
     def kind(self, row: Row) -> ChannelKind:
         return _KINDS.get(fold(row.cell(self._type)), "aux")
 
     def describe(self, row: Row) -> tuple[str, ChannelKind, str]:
         """The name, the kind and the stored unit."""
-        return self.name(row), self.kind(row), row.cell(self._unit)
+        return self.name(row), self.kind(row), from_inert(row.cell(self._unit))
+
+    def aux_type(self, row: Row) -> str:
+        return fold(row.cell(self._type)).upper()
+
+    def aux_types(self) -> dict[str, str]:
+        """By name, the type of each auxiliary channel."""
+        return {self.name(r): self.aux_type(r) for r in self.channels if self.kind(r) == "aux"}
+
+    def status(self, row: Row) -> str:
+        if (status := row.cell(self._status)).lower() not in ("good", "bad", "n/a", ""):
+            remedy = suggest(status, ("good", "bad"))
+            raise self.error(row.line, f"{status!r} is not a status. {remedy}")
+        return status.lower()
 
     def bad(self) -> list[str]:
-        for row in self.channels:
-            if (status := row.cell(self._status)).lower() not in ("good", "bad", "n/a", ""):
-                remedy = suggest(status, ("good", "bad"))
-                raise self.error(row.line, f"{status!r} is not a status. {remedy}")
-        return [self.name(row) for row in self.channels if row.cell(self._status).lower() == "bad"]
+        return [self.name(row) for row in self.channels if self.status(row) == "bad"]
+
+    def band(self) -> PassBand:
+        """What the columns `low_cutoff` and `high_cutoff` state for all the field channels."""
+        columns = self.column("low_cutoff"), self.column("high_cutoff")
+        bands = [
+            PassBand.of(*(row.cell(column).replace(",", ".") for column in columns))
+            for row in self.channels
+            if self.kind(row) in ("primary", "reference")
+        ]
+        # Early versions of BIDS had the two the other way round.
+        lows, highs = zip(*map(sorted, bands or [PassBand()]), strict=True)
+        return PassBand(min(lows), max(highs))
+
+
+def acquired_ns(path: Path) -> int:
+    """The date that a BIDS dataset's `_scans.tsv` gives to a file, or 0."""
+    for scans in applicable(path, "scans.tsv"):
+        if scans.stat().st_size and (table := Table(scans)).find_header("filename", "acq_time"):
+            name, date = table.column("filename"), table.column("acq_time")
+            for row in table.rows():
+                if row.cell(name).endswith(f"/{path.name}"):
+                    return parse_date(row.cell(date))
+    return 0
 
 
 def read_landmarks(path: Path) -> tuple[dict[str, Vector], tuple[Vector, ...]]:

@@ -1,13 +1,11 @@
 """The append-only writer of FIL. It stores tesla, so that a file equals the wire bit for bit."""
 
-import csv
 import errno
 import hashlib
 import os
 import threading
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +17,8 @@ from ...core.layout import Layout
 from ..recording import CHUNK_VALUES
 from ..store.output import staged_sidecar, write_json
 from ..store.sharing import replace
+from ..tables.dates import to_datetime
+from ..tables.delimited import write_table
 from ..tables.positions import write_positions
 from ..tables.text import read_json
 from .files import FORMAT_VERSION, FilFiles, Sidecar
@@ -37,6 +37,8 @@ def write_sidecars(
     line_hz: float | None = None,
     details: Mapping[str, Any] | None = None,
     bad: Collection[str] = (),
+    aux_types: Mapping[str, str] | None = None,
+    double: bool = False,
 ) -> None:
     """Write or replace, each atomically, the sidecars of the `_meg.bin` at `path`.
 
@@ -45,18 +47,23 @@ def write_sidecars(
     files = FilFiles(path)
     if unprintable := [name for name in layout.names if not name.isprintable()]:
         raise OpmdError(f"The channel name {unprintable[0]!r} cannot stand in a table. Rename it.")
+    special = aux_types or {}
+    types = {
+        c.name: (c.kind == "aux" and special.get(c.name)) or _TYPES[c.kind] for c in layout.channels
+    }
     rows = [
-        (c.name, _TYPES[c.kind], c.unit or "n/a", _STATUS[c.name in bad], c.limit or "n/a")
+        (c.name, types[c.name], c.unit or "n/a", _STATUS[c.name in bad], c.limit or "n/a")
         for c in layout.channels
     ]
-    _write_table(files.sidecar("channels.tsv"), ("name", "type", "units", "status", "limit"), rows)
+    with staged_sidecar(files.sidecar("channels.tsv")) as draft:
+        write_table(draft, ("name", "type", "units", "status", "limit"), rows)
     if placed := [channel for channel in layout.channels if channel.is_placed]:
         with staged_sidecar(files.sidecar("positions.tsv")) as draft:
             write_positions(draft, placed, state_unit=False)
     # MNE fails on this file unless it has all three points.
     if {"nasion", "lpa", "rpa"} <= layout.fiducials.keys():
         write_json(files.sidecar("coordsystem.json"), _coordinate_system(layout))
-    start = datetime.fromtimestamp(start_ns / 1e9, UTC).isoformat() if start_ns else None
+    start = to_datetime(start_ns).isoformat() if start_ns else None
     described = {
         "SamplingFrequency": float(rate),
         "PowerLineFrequency": line_hz and float(line_hz),
@@ -64,7 +71,7 @@ def write_sidecars(
         "FirstSample": first,
         "StartTime": start,
         "StartTimeNs": start_ns,
-        "Precision": "single",
+        "Precision": "double" if double else "single",
         "PositionUnits": "mm",
         "Fiducials": dict(layout.fiducials),
         "DeviceToHead": layout.device_to_head,
@@ -88,10 +95,11 @@ class Appender:
     The file has a hidden name until it holds samples, since no reader opens an empty one.
     """
 
-    def __init__(self, path: Path, channels: int) -> None:
+    def __init__(self, path: Path, channels: int, double: bool = False) -> None:
         self.path = path
         self.samples = 0
         self._channels = channels
+        self._dtype = np.dtype(">f8" if double else ">f4")
         self._checksum = hashlib.sha256()
         if path.exists():
             raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), str(path))
@@ -102,14 +110,15 @@ class Appender:
     def append(self, data: Array) -> None:
         """Write (channels, samples). After an OSError the file ends as it did before the call."""
         with np.errstate(over="ignore"):
-            content = np.ascontiguousarray(data.T, dtype=">f4").reshape(-1).view(np.uint8).data
+            content = np.ascontiguousarray(data.T, self._dtype).reshape(-1).view(np.uint8).data
         try:
             written = 0
             while written < len(content):
                 written += self._file.write(content[written:])
         except OSError:
             with suppress(OSError):
-                self._file.truncate(self._file.seek(4 * self._channels * self.samples))
+                size = self._dtype.itemsize * self._channels * self.samples
+                self._file.truncate(self._file.seek(size))
             raise
         self._checksum.update(content)
         self.samples += data.shape[1]
@@ -160,8 +169,3 @@ def _coordinate_system(layout: Layout) -> dict[str, Any]:
         "HeadCoilCoordinateSystem": "Other",
         "HeadCoilCoordinateUnits": "mm",
     }
-
-
-def _write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    with staged_sidecar(path) as draft, draft.open("w", encoding="utf-8", newline="") as stream:
-        csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([header, *rows])

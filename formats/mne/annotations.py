@@ -1,13 +1,13 @@
 """Events as MNE's annotations, and back."""
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...core.events import Event
 from ...core.spans import bad_channels, bad_spans
-from ..tables.events import checked_event
+from ..tables.events import checked_event, from_label
 from ..tables.text import to_json
 
 if TYPE_CHECKING:
@@ -15,77 +15,120 @@ if TYPE_CHECKING:
     from mne.io import BaseRaw
 
 
-def to_annotations(
+class Labelled(NamedTuple):
+    """An event as other programs see it: a description, from one sample index to another."""
+
+    event: Event
+    first: int
+    stop: float
+    description: str
+    channels: tuple[str, ...]
+
+
+def labelled(
     events: Sequence[Event], names: Collection[str], rate: float, first: int, stop: int
-) -> "Annotations":
-    """Onsets count from the sample `first`. Each annotation carries its whole event as an extra.
+) -> Iterator[Labelled]:
+    """The events within the samples from `first` to `stop`, cut to fit.
 
     MNE leaves out epochs under a description that starts with BAD: gaps, bursts, and the masked
     spans of channels that are not listed as bad.
     """
-    import mne
-
     spans = {id(span.event): span for span in bad_spans(events, first, stop)}
     listed = bad_channels(events, first, stop)
-    columns: list[tuple[float, float, str, tuple[str, ...], dict[str, Any]]] = []
     for event in events:
         fields, description = event.fields, _description(event)
-        start = event.sample
-        end = start + fields.get("samples", 0) + fields.get("duration_s", 0) * rate
+        start, end = event.sample, _end(event, rate)
         if span := spans.get(id(event)):
             if (span.first, span.stop, fields.get("reason")) == (first, stop, "operator"):
                 continue
             start, end = span.first, span.stop
             description = description if span.channel in listed else f"BAD_{description}"
-        if start >= stop or (start < first and end <= first):
+        # MNE puts a join, and a user a last remark, just after the last sample.
+        if start >= stop + (event.kind == "marker") or (start < first and end <= first):
             continue
-        start, end = max(start, first), min(end, stop)
         about = fields.get("channels") or ([fields.get("channel")] * (event.kind == "channel"))
         channels = tuple(str(name) for name in about if name in names)
-        # FIF holds Latin-1, and MNE stores other letters as character references.
-        stored = description.encode("latin-1", "xmlcharrefreplace").decode("latin-1")
-        extra = {"opmd": to_json(event.to_map()), "opmd_description": stored}
-        columns.append(((start - first) / rate, (end - start) / rate, description, channels, extra))
-    onsets, durations, descriptions, channels, extras = (
-        zip(*columns, strict=True) if columns else [()] * 5
+        yield Labelled(event, max(start, first), min(end, stop), description, channels)
+
+
+def to_annotations(
+    events: Sequence[Event], names: Collection[str], rate: float, first: int, stop: int
+) -> "Annotations":
+    """Onsets count from the sample `first`. Each annotation carries its whole event as an extra."""
+    import mne
+
+    found = list(labelled(events, names, rate, first, stop))
+    return mne.Annotations(
+        [(each.first - first) / rate for each in found],
+        [(each.stop - each.first) / rate for each in found],
+        [each.description for each in found],
+        ch_names=[each.channels for each in found],
+        extras=[
+            {"opmd": to_json(each.event.to_map()), "opmd_description": as_stored(each.description)}
+            for each in found
+        ],
     )
-    return mne.Annotations(onsets, durations, descriptions, ch_names=channels, extras=list(extras))
 
 
-def from_annotations(raw: "BaseRaw") -> list[Event]:
-    """Other people's annotations become markers, and their acquisition skips gaps."""
+def as_stored(description: str) -> str:
+    """FIF holds Latin-1, and MNE stores other letters as character references."""
+    return description.encode("latin-1", "xmlcharrefreplace").decode("latin-1")
+
+
+def from_annotations(raw: "BaseRaw", first: int) -> list[Event]:
+    """The events of a Raw whose first sample has the index `first`.
+
+    Other people's annotations become markers, and their acquisition skips gaps.
+    """
     rate, events = raw.info["sfreq"], []
-    annotations = raw.annotations
+    annotations, stop = raw.annotations, first + int(raw.n_times)
     for onset, duration, text, channels, extra in zip(
         annotations.onset,
         annotations.duration,
-        annotations.description,
+        map(str, annotations.description),
         annotations.ch_names,
         annotations.extras,
         strict=True,
     ):
-        sample = raw.first_samp + round((onset - raw.first_time) * rate)
-        if event := _embedded_event(extra, str(text), sample, raw.first_samp):
-            events.append(event)
-        elif text.upper() == "BAD_ACQ_SKIP":
-            events.append(
-                Event(sample, "gap", {"samples": round(duration * rate), "reason": "skip"})
-            )
-        else:
-            fields = {"text": str(text), "duration_s": float(duration), "channels": list(channels)}
-            events.append(Event(sample, "marker", {key: x for key, x in fields.items() if x}))
+        sample = first + round((onset - raw.first_time) * rate)
+        event = from_label(sample, text, float(duration), list(map(str, channels)), rate)
+        if own := _embedded_event(extra, text):
+            # FIF holds the start and the end in single precision.
+            slack = 2.4e-7 * (onset + duration) * rate
+            event = _as_edited(own, event, duration * rate, rate, (first, stop), slack)
+        events.append(event)
     return events
 
 
-def _embedded_event(extra: Any, description: str, sample: int, first: int) -> Event | None:
-    """The event in an annotation's extras, unless someone has since moved or renamed that."""
+def _embedded_event(extra: Any, description: str) -> Event | None:
+    """The event in an annotation's extras, unless someone has since renamed that."""
     with suppress(KeyError, ValueError, TypeError):
-        event = checked_event(json.loads(extra["opmd"]))
-        # FIF holds onsets in single precision.
-        unmoved = abs(max(event.sample, first) - sample) <= 1 + 1e-7 * sample
-        if unmoved and description == extra["opmd_description"]:
-            return event
+        if description == extra["opmd_description"]:
+            return checked_event(json.loads(extra["opmd"]))
     return None
+
+
+def _as_edited(
+    own: Event, seen: Event, length: float, rate: float, ends: tuple[int, int], slack: float
+) -> Event:
+    """Our own event, at the place and with the length that its annotation has now."""
+    start, end = (min(max(at, ends[0]), ends[1]) for at in (own.sample, _end(own, rate)))
+    # The length of a channel's bad span follows from the event that ends it.
+    has_length = own.kind in ("marker", "gap", "burst")
+    is_resized = has_length and abs(end - start - length) > 0.5 + slack
+    if abs(start - seen.sample) <= slack + 0.5 and not is_resized:
+        return own
+    fields = dict(own.fields)
+    if is_resized or start != own.sample:
+        if "samples" in fields:
+            fields["samples"] = round(length)
+        elif has_length:
+            fields["duration_s"] = length / rate
+    return Event(seen.sample, own.kind, fields)
+
+
+def _end(event: Event, rate: float) -> float:
+    return event.sample + event.fields.get("samples", 0) + event.fields.get("duration_s", 0) * rate
 
 
 def _description(event: Event) -> str:

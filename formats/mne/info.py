@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.frames import Vector, as_transform, as_vector, transformed
 from ...core.layout import Channel, ChannelKind, Layout
+from ..tables.dates import to_datetime, to_unix_ns
 from ..tables.units import direction
 
 if TYPE_CHECKING:
@@ -23,7 +23,18 @@ _UNITS = {112: "T", 201: "T/m", 107: "V"}
 _FIDUCIALS = {1: "lpa", 2: "nasion", 3: "rpa"}
 _CARDINAL, _HEAD_COIL, _HEAD_SHAPE = 1, 2, 4
 _DEVICE_FRAME = 1
-_EPOCH = datetime.fromtimestamp(0, UTC)
+# The types of auxiliary channel that both know: BIDS's name, and MNE's.
+_AUX_TYPES = {
+    **{name.upper(): name for name in ("eeg", "ecog", "seeg", "dbs", "eog", "ecg", "emg", "resp")},
+    "GSR": "gsr",
+    "TEMP": "temperature",
+    "HLU": "chpi",
+    "SYSCLOCK": "syst",
+    "VEOG": "eog",
+    "HEOG": "eog",
+}
+ELECTRODE_TYPES = ("EEG", "ECOG", "SEEG", "DBS")
+"""MNE counts these among the data channels, for all of which a header's filters must hold."""
 
 
 def to_info(
@@ -35,6 +46,7 @@ def to_info(
     start_ns: int = 0,
     first: int = 0,
     template: "Info | None" = None,
+    aux_types: Mapping[str, str] | None = None,
 ) -> "Info":
     """QuSpin coils with the layout's geometry. `start_ns` is the time of the sample `first`.
 
@@ -42,7 +54,8 @@ def to_info(
     """
     import mne
 
-    types = [_TYPES[channel.kind] for channel in layout.channels]
+    special = {name: _AUX_TYPES.get(kind) for name, kind in (aux_types or {}).items()}
+    types = [(c.kind == "aux" and special.get(c.name)) or _TYPES[c.kind] for c in layout.channels]
     info = mne.create_info(list(layout.names), rate, types)  # pyright: ignore[reportArgumentType]
     for entry, channel in zip(info["chs"], layout.channels, strict=True):
         _describe(entry, channel)
@@ -53,7 +66,7 @@ def to_info(
     info["bads"] = [name for name in layout.names if name in bads]
     if start_ns:
         # MNE dates sample 0, not the first sample.
-        info.set_meas_date(_EPOCH + timedelta(microseconds=start_ns // 1000, seconds=-first / rate))
+        info.set_meas_date(to_datetime(start_ns - _elapsed_ns(first, rate)))
     return info
 
 
@@ -89,18 +102,28 @@ def from_points(points: Iterable[Mapping[str, Any]], to_device: Array) -> Layout
     return Layout((), fiducials, None, tuple(others[_HEAD_COIL]), tuple(others[_HEAD_SHAPE]))
 
 
-def start_of(info: "Info", first: int) -> int:
+def start_of(info: "Info", first: int, rate: float) -> int:
     """Unix nanoseconds of the sample `first`, or 0."""
-    if info["meas_date"] is None:
-        return 0
-    since = info["meas_date"] - _EPOCH + timedelta(seconds=first / info["sfreq"])
-    return max(0, since // timedelta(microseconds=1) * 1000)
+    date = info["meas_date"]
+    return 0 if date is None else to_unix_ns(date) + _elapsed_ns(first, rate)
+
+
+def _elapsed_ns(samples: int, rate: float) -> int:
+    """In whole microseconds, as FIF holds a date."""
+    return round(samples / rate * 1e6) * 1000
+
+
+def aux_types_of(info: "Info") -> dict[str, str]:
+    """By name, BIDS's type of each auxiliary channel that has one."""
+    spelling = {kind: name for name, kind in reversed(_AUX_TYPES.items())}
+    kinds = zip(info["ch_names"], info.get_channel_types(), strict=True)
+    return {name: spelling[kind] for name, kind in kinds if kind in spelling}
 
 
 def _channel(entry: Mapping[str, Any]) -> Channel:
     kind, unit = _KINDS.get(entry["kind"], "aux"), _UNITS.get(entry["unit"], "")
     if kind not in ("primary", "reference"):
-        return Channel(entry["ch_name"], kind, "V" if kind == "trigger" else unit)
+        return Channel(entry["ch_name"], kind, unit)
     x, y, z = entry["loc"][:3].tolist()
     axis = direction(*entry["loc"][9:12])
     if axis is None or not np.isfinite((x, y, z)).all():
@@ -149,6 +172,9 @@ def _merge(fresh: "Info", layout: Layout, template: "Info") -> "Info":
         if channel.is_field != was.is_field:
             continue
         changed = ["kind"] if channel.kind != was.kind else []
+        if channel.kind == "trigger":
+            # Dividing by a calibration factor would leave a code a little below its whole number.
+            changed += ["cal", "range"]
         if (channel.position, channel.orientation) != (was.position, was.orientation):
             changed += ["loc", "coord_frame"]
         new.update({key: value for key, value in old.items() if key not in changed})

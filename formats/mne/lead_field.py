@@ -1,8 +1,7 @@
 """The lead field of an MNE forward model."""
 
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +10,7 @@ from ...core.errors import OpmdError, listing
 from ...core.layout import Layout
 from ..tables.text import require_file
 from .read import reading
-
-if TYPE_CHECKING:
-    import mne
-
-# MNE starts again from this private entry whenever it changes the sources' orientations, as its
-# inverse methods do, or saves a model. It offers no call that sets it.
-_ORIGINAL_GAIN = "_orig_sol"
+from .tags import require_whole
 
 
 class Forward(NamedTuple):
@@ -35,6 +28,7 @@ def read_forward(path: Path, layout: Layout) -> Forward:
 
     require_file(path := Path(path))
     with reading(path, "an MNE forward model"):
+        require_whole(path)
         forward = mne.read_forward_solution(path)
     gain, modelled = forward["sol"]["data"], forward["sol"]["row_names"]
     names = [layout.names[row] for row in layout.field_rows]
@@ -52,19 +46,3 @@ def read_forward(path: Path, layout: Layout) -> Forward:
     if (to_head := forward["info"]["dev_head_t"]) is not None:
         sources = mne.transforms.apply_trans(np.linalg.inv(to_head["trans"]), sources)
     return Forward(lead_field, np.repeat(sources, gain.shape[1] // len(sources), axis=0))
-
-
-def with_gain(forward: "mne.Forward", change: Callable[[Array, bool], Array]) -> "mne.Forward":
-    """A copy of a forward model with another gain. Nothing else in opmd uses MNE's internals.
-
-    `change` gets a (channels, columns) gain, and whether its columns are each source's x, y and z.
-    """
-    if (original := forward.get(_ORIGINAL_GAIN)) is None:
-        raise OpmdError(
-            "This version of MNE stores a forward model in a way that opmd does not know, "
-            "and would undo the change of its gain. Upgrade opmd."
-        )
-    result = forward.copy()
-    result["sol"]["data"] = change(forward["sol"]["data"], False)
-    result[_ORIGINAL_GAIN] = change(original, original.shape[1] > forward["nsource"])
-    return result

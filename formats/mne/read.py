@@ -10,38 +10,41 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pydantic import BaseModel, PositiveFloat
+from pydantic import BaseModel, Field, PositiveFloat
 
 from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.layout import Layout
 from ...core.spans import with_listed_bad
+from ..inputs import note_input
+from ..limits import check_channels, check_length
 from ..recording import ReadOptions, Recording
 from ..tables.text import require_file
 from .annotations import from_annotations
-from .info import from_info, start_of
+from .info import aux_types_of, from_info, start_of
+from .tags import is_fif, require_whole
 
 if TYPE_CHECKING:
     from mne import Info
 
 NOTE_MARK = "opmd: "
 # MNE only warns about these, and goes on with fewer samples.
-_CUT_SHORT = re.compile(r"Invalid tag|does not match the file size|Split raw file detected")
+_CUT_SHORT = re.compile(r"does not match the file size|Split raw file detected")
 
 
 class Note(BaseModel):
     """The metadata that FIF has no place for, kept as the last line of a file's description."""
 
     rate: PositiveFloat | None = None
+    offset: int = 0
+    """A sample's index in the stream that was recorded, less its number in the file."""
+    date_ns: int = Field(default=0, gt=-(1 << 63), lt=1 << 63)
+    """The date of the file's sample 0, only if it lies outside FIF's years, 1902 to 2037."""
     names: dict[str, str] = {}
     limits: dict[str, float] = {}
     gains: dict[str, PositiveFloat] = {}
     units: dict[str, str] = {}
     details: dict[str, Any] = {}
-
-
-def is_fif(path: Path) -> bool:
-    return path.name.lower().endswith((".fif", ".fif.gz"))
 
 
 @contextmanager
@@ -69,6 +72,7 @@ def read_info(path: Path) -> "Info":
 
     require_file(path)
     with reading(path, "a FIF file with channels"):
+        require_whole(path)
         return mne.io.read_info(path)
 
 
@@ -83,20 +87,29 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
 
     with reading(path, "a recording"):
         if is_fif(path):
+            require_whole(path)
             raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
+            for part in raw.filenames[1:]:
+                require_whole(Path(str(part)))
         elif path.suffix.lower() == ".bin":
             raw = mne.io.read_raw_artemis123(path, add_head_trans=False)
         else:
             raw = mne.io.read_raw(path)
+        for part in filter(None, raw.filenames):
+            note_input(Path(part))
+        check_channels(len(raw.ch_names), path)
+        check_length(int(raw.n_times), len(raw.ch_names), path)
         description, note = _split_description(raw.info["description"])
         raw.rename_channels({old: new for old, new in note.names.items() if old in raw.ch_names})
-        layout, events = from_info(raw.info), from_annotations(raw)
+        first_samp = int(raw.first_samp)
+        first, aux_types = first_samp + note.offset, aux_types_of(raw.info)
+        layout, events = from_info(raw.info), from_annotations(raw, first)
 
     def stored(offset: int, samples: int) -> Array:
         with reading(path, "a recording"):
             return np.asarray(raw[:, offset : offset + samples][0])
 
-    first, samples, info = int(raw.first_samp), int(raw.n_times), raw.info.copy()
+    samples, info = int(raw.n_times), raw.info.copy()
     if samples:
         stored(samples - 1, 1)
     info["description"] = description
@@ -104,6 +117,7 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
     # FIF holds the rate in single precision.
     if note.rate and np.float32(note.rate) == np.float32(rate):
         rate = note.rate
+    noted_ns = note.date_ns and note.date_ns + round(first_samp / rate * 1e9)
     return Recording(
         path,
         "FIF" if is_fif(path) else type(raw).__name__.removeprefix("Raw"),
@@ -113,12 +127,27 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
         stored,
         np.ones(len(layout)),
         first=first,
-        start_ns=start_of(info, first),
+        start_ns=start_of(info, first_samp, rate) or noted_ns,
         line_hz=info["line_freq"] or None,
         events=with_listed_bad(events, info["bads"], first, first + samples),
         details=note.details,
+        aux_types=aux_types,
+        is_single=is_fif(path) and raw.orig_format in ("single", "short"),
         info=info,
+        first_samp=first_samp,
     )
+
+
+def later_parts(path: Path) -> list[Path]:
+    """The files in which a FIF recording of over 2 GB goes on."""
+    import mne
+
+    if not path.is_file() or not path.with_stem(f"{path.stem}-1").exists():
+        return []
+    with suppress(OpmdError), reading(path, "a recording"):
+        raw = mne.io.read_raw_fif(path, allow_maxshield="yes", on_split_missing="ignore")
+        return [path.with_name(Path(str(part)).name) for part in raw.filenames[1:]]
+    return []
 
 
 def _with_note(layout: Layout, note: Note) -> Layout:

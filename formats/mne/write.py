@@ -10,11 +10,12 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError, listing
 from ...core.layout import Layout
-from ...core.spans import bad_channels
+from ...core.spans import bad_channels, gaps
 from ..recording import Recording
-from ..tables.text import to_json
-from .annotations import to_annotations
-from .info import to_info
+from ..tables.text import to_inert, to_json
+from .annotations import labelled, to_annotations
+from .info import ELECTRODE_TYPES, to_info
+from .internals import streamed_raw
 from .read import NOTE_MARK
 
 if TYPE_CHECKING:
@@ -26,7 +27,9 @@ Projectors = Sequence[tuple[str, Array]]
 """By stage name, (vectors, field channels): orthonormal patterns that were projected out."""
 
 _LAST_INDEX = 2**31 - 1
-# A prime. If acquisition skips fill whole buffers, MNE pads the file's end to a whole one too.
+# An annotation's onset has single precision, which up to here tells every sample from the next.
+_LAST_EXACT_INDEX = 2**22
+_DATE_RANGE_NS = (2**31 - 1) * 10**9
 _BUFFER_SAMPLES = 1021
 
 
@@ -35,43 +38,87 @@ def save_fif(
     recording: Recording,
     projectors: Projectors = (),
     progress: Callable[[float], None] = lambda _: None,
-) -> None:
-    """Write to `path`, and past 2 GB to further parts beside it."""
+    for_bids: bool = False,
+) -> list[Path]:
+    """Write to `path`, and past 2 GB to further parts beside it. Returns all the parts."""
     import mne
 
-    class StreamedRaw(mne.io.BaseRaw):
-        """A Raw, since MNE saves nothing else, that reads each sample only when it is asked for."""
+    def read(offset: int, samples: int) -> Array:
+        progress((offset + samples) / recording.samples)
+        return recording.read(recording.first + offset, samples)
 
-        def __getitem__(self, item: Any) -> tuple[Array, Array]:
-            picks, span = item
-            span = span if isinstance(span, slice) else slice(span, span + 1)
-            start, stop, _ = span.indices(recording.samples)
-            progress(stop / recording.samples)
-            data = recording.read(recording.first + start, stop - start)
-            return data[picks], np.arange(start, stop) / recording.rate
-
-        @property
-        def times(self) -> Array:
-            # Saving needs only their number, and the values would grow with the recording.
-            return np.broadcast_to(np.nan, recording.samples)
-
-    if recording.stop > _LAST_INDEX:
+    if recording.samples > _LAST_INDEX:
         raise OpmdError(f"FIF cannot count past sample {_LAST_INDEX}. Write a _meg.bin instead.")
-    rate, first, stop = recording.rate, recording.first, recording.stop
-    names = _ascii_names(recording.layout.names)
-    with mne.use_log_level("error"):
-        info = _info(recording, projectors, names)
-        raw = StreamedRaw(info, first_samps=(first,), last_samps=(stop - 1,))
-        raw.set_annotations(to_annotations(recording.events, raw.ch_names, rate, first, stop))
-        raw.rename_channels(names)
-        raw.save(path, buffer_size_sec=(_BUFFER_SAMPLES - 0.5) / rate)
+    first, stop, names = recording.first, recording.stop, recording.layout.names
+    renamed = stored_names(names, for_bids)
+    _warn_of_names(renamed)
+    with mne.use_log_level("error"), np.errstate(over="ignore"):
+        # The rate as every reader of the file will have it.
+        rate = float(np.float32(recording.rate))
+        annotations = to_annotations(recording.events, names, rate, first, stop)
+        _warn_of_outside(recording)
+        first_samp = _first_samp(recording, annotations.onset, rate, for_bids)
+        info = _info(recording, projectors, renamed, first_samp)
+        raw = streamed_raw(mne.Info({**info, "sfreq": rate}), first_samp, recording.samples, read)
+        raw.set_annotations(annotations)
+        raw.rename_channels(renamed)
+        return raw.save(
+            path,
+            buffer_size_sec=(_buffer_samples(recording) - 0.5) / rate,
+            fmt="double" if recording.needs_double() else "single",
+            split_naming="bids" if for_bids else "neuromag",
+        )
+
+
+def _first_samp(recording: Recording, onsets: Array, rate: float, for_bids: bool) -> int:
+    """The file's number for its first sample: the recording's own, unless that would do harm.
+
+    MNE dates sample 0, and counts onsets from there. Late in a long acquisition, that moves events.
+    """
+
+    def shift(first_samp: int) -> int:
+        stored = (onsets + first_samp / rate).astype(np.float32).astype(float)
+        return round(np.abs((stored - onsets) * rate - first_samp).max(initial=0))
+
+    if (wanted := recording.first_samp) is None:
+        is_early = recording.first + recording.samples <= _LAST_EXACT_INDEX
+        wanted = recording.first if is_early and not for_bids else 0
+    elif shift(wanted) > shift(0):
+        log.warning(
+            "The FIF file counts its samples from 0, not from %d as its source does, because FIF "
+            "would move events that lie so late.",
+            wanted,
+        )
+        wanted = 0
+    if moved := shift(wanted):
+        log.warning(
+            "FIF rounds the time of annotations, so other programs see some of this long "
+            "recording's up to %d samples off. opmd, the trigger lines and BIDS's table are exact.",
+            moved,
+        )
+    return wanted
+
+
+def _buffer_samples(recording: Recording) -> int:
+    """A size that the skips do not fill evenly. If they did, MNE would change the file's length."""
+    ends = [at - recording.first for gap in gaps(recording.events) for at in gap]
+    inner = [at for at in ends if 0 < at < recording.samples]
+    sizes = range(_BUFFER_SAMPLES, 1, -1)
+    return next((size for size in sizes if all(at % size for at in inner)), _BUFFER_SAMPLES)
+
+
+def _warn_of_outside(recording: Recording) -> None:
+    first, stop = recording.first, recording.stop
+    stated = [event for event in recording.events if event.kind in ("marker", "trigger")]
+    if lost := len(stated) - len(list(labelled(stated, (), recording.rate, first, stop))):
+        log.warning("%d events lie outside the recording, so FIF has no place for them.", lost)
 
 
 def save_layout_fif(path: Path, layout: Layout, rate: float, template: "Info | None") -> None:
     """Write the channels and the head with no samples, as `mne.io.read_info` reads them."""
     import mne
 
-    names = _ascii_names(layout.names)
+    _warn_of_names(names := stored_names(layout.names))
     with mne.use_log_level("error"):
         info = to_info(layout, rate, template=template)
         info["description"] = NOTE_MARK + to_json(_note(layout, names))
@@ -89,40 +136,58 @@ def _note(layout: Layout, renamed: Mapping[str, str]) -> dict[str, Any]:
     }
 
 
-def _ascii_names(names: Sequence[str]) -> dict[str, str]:
-    """FIF holds only ASCII names. Others are escaped, and our reader restores them."""
-    escaped = {name: name.encode("unicode_escape").decode() for name in names if not name.isascii()}
-    if escaped:
-        log.warning(
-            "FIF names are ASCII, so other programs will see %s.", listing(escaped.values())
-        )
-    return escaped
+def stored_names(names: Sequence[str], for_bids: bool = False) -> dict[str, str]:
+    """By name, what a file calls those channels whose names it cannot hold. Our reader undoes it.
+
+    FIF holds only ASCII. In BIDS, a name must also be the same as in the table of channels.
+    """
+    stored = {
+        name: name if name.isascii() and name.isprintable() else ascii(name)[1:-1] for name in names
+    }
+    if for_bids:
+        stored = {name: to_inert(text) for name, text in stored.items()}
+    return {name: text for name, text in stored.items() if text != name}
 
 
-def _info(recording: Recording, projectors: Projectors, renamed: Mapping[str, str]) -> "Info":
+def _warn_of_names(renamed: Mapping[str, str]) -> None:
+    if renamed:
+        log.warning("Other programs will see escaped names: %s.", listing(renamed.values()))
+
+
+def _info(
+    recording: Recording, projectors: Projectors, renamed: Mapping[str, str], first_samp: int
+) -> "Info":
     import mne
 
-    layout = recording.layout
+    layout, rate = recording.layout, recording.rate
+    date_ns = recording.start_ns and recording.start_ns - round(first_samp / rate * 1e9)
+    is_datable = abs(date_ns) < _DATE_RANGE_NS
     info = to_info(
         layout,
-        recording.rate,
+        rate,
         line_hz=recording.line_hz,
         bads=bad_channels(recording.events, recording.first, recording.stop),
-        start_ns=recording.start_ns,
-        first=recording.first,
+        start_ns=recording.start_ns if is_datable else 0,
+        first=first_samp,
         template=recording.info,
+        aux_types=recording.aux_types,
     )
-    note = {"rate": recording.rate, **_note(layout, renamed), "details": dict(recording.details)}
+    note = {"rate": rate, **_note(layout, renamed), "details": recording.details_to_store()}
+    if offset := recording.first - first_samp:
+        note["offset"] = offset
+    if not is_datable:
+        log.warning("FIF holds dates from 1902 to 2037, so other programs will see none.")
+        info.set_meas_date(None)
+        note["date_ns"] = date_ns
     info["description"] = "\n".join(filter(None, (info["description"], NOTE_MARK + to_json(note))))
     names = [layout.names[row] for row in layout.field_rows]
     added = [p for stage, vectors in projectors for p in _projections(stage, vectors, names)]
     kept = [p for p in info["projs"] if p["desc"] not in {new["desc"] for new in added}]
-    corners = recording.stages.get("filter", {})
-    band = {
-        "highpass": max(info["highpass"], corners.get("highpass_hz") or 0.0),
-        "lowpass": min(info["lowpass"], corners.get("lowpass_hz") or np.inf),
-    }
-    return mne.Info({**info, **band, "projs": kept + added})
+    # The header speaks for all data channels, and electrodes pass through the chain unfiltered.
+    has_electrodes = any(kind in ELECTRODE_TYPES for kind in recording.aux_types.values())
+    band = recording.source_band if has_electrodes else recording.band
+    corners = {"highpass": band.low_hz, "lowpass": min(info["lowpass"], band.high_hz)}
+    return mne.Info({**info, **corners, "projs": kept + added})
 
 
 def _projections(stage: str, vectors: Array, names: list[str]) -> list["Projection"]:

@@ -2,29 +2,30 @@
 
 from pathlib import Path
 
-from pydantic import PositiveFloat
+from pydantic import Field
 
 from ...core.changes import Calibration
-from ...core.errors import OpmdError
-from ...core.settings import Settings
-from ..tables.text import require_file
-from .archive import pack, unpack
+from ..limits import MAX_CHANNELS, MAX_RATE_HZ
+from .archive import ArchiveHeader, pack, read_archive, unpack
 from .output import staged
 
 _REMEDY = "Make one with `opmd calibrate`."
 
 
-class _CalibrationHeader(Settings):
+class _CalibrationHeader(ArchiveHeader):
     """The JSON header of a calibration: all of it but the arrays."""
 
-    channels: tuple[str, ...]
-    rate: PositiveFloat
+    channels: tuple[str, ...] = Field(max_length=MAX_CHANNELS)
+    rate: float = Field(gt=0, le=MAX_RATE_HZ)
     seconds: float
     created_ns: int
     stages: dict[str, list[str]]
     """The names of each stage's arrays."""
     unusable: tuple[str, ...]
     skipped: dict[str, str]
+
+    def array_names(self) -> set[str]:
+        return {f"{stage}/{name}" for stage, names in self.stages.items() for name in names}
 
 
 def calibration_to_bytes(calibration: Calibration) -> bytes:
@@ -37,13 +38,10 @@ def calibration_to_bytes(calibration: Calibration) -> bytes:
 
 def calibration_from_bytes(content: bytes, origin: str = "The calibration") -> Calibration:
     header, arrays = unpack(content, "calibration", _CalibrationHeader, origin, _REMEDY)
-    try:
-        stages = {
-            stage: {name: arrays[f"{stage}/{name}"] for name in names}
-            for stage, names in header.stages.items()
-        }
-    except KeyError as error:
-        raise OpmdError(f"{origin} is damaged: it lacks the array {error}. {_REMEDY}") from error
+    stages = {
+        stage: {name: arrays[f"{stage}/{name}"] for name in names}
+        for stage, names in header.stages.items()
+    }
     return Calibration(**header.model_dump(exclude={"stages"}), stages=stages)
 
 
@@ -53,5 +51,4 @@ def save_calibration(path: Path, calibration: Calibration, overwrite: bool = Fal
 
 
 def load_calibration(path: Path) -> Calibration:
-    require_file(path := Path(path))
-    return calibration_from_bytes(path.read_bytes(), str(path))
+    return calibration_from_bytes(read_archive(Path(path)), str(path))

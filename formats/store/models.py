@@ -3,21 +3,21 @@
 from pathlib import Path
 
 from ...core.changes import Model
-from ...core.errors import OpmdError
-from ...core.settings import Settings
-from ..tables.text import require_file
-from .archive import pack, unpack
+from .archive import ArchiveHeader, pack, read_archive, unpack
 
 _REMEDY = "Restore it from a copy, or move it away."
 
 
-class _ModelHeader(Settings):
+class _ModelHeader(ArchiveHeader):
     """The JSON header of a model, with the names of its arrays."""
 
     sample: int
     stage: str
     due: int
     arrays: list[str]
+
+    def array_names(self) -> set[str]:
+        return set(self.arrays)
 
 
 def model_to_bytes(model: Model) -> bytes:
@@ -28,11 +28,8 @@ def model_to_bytes(model: Model) -> bytes:
 
 def model_from_bytes(content: bytes, origin: str = "The model") -> Model:
     header, arrays = unpack(content, "model", _ModelHeader, origin, _REMEDY)
-    if sorted(arrays) != header.arrays:
-        raise OpmdError(f"{origin} is damaged: some of its arrays are missing. {_REMEDY}")
     return Model(header.sample, header.stage, header.due, arrays)
 
 
 def load_model(path: Path) -> Model:
-    require_file(path := Path(path))
-    return model_from_bytes(path.read_bytes(), str(path))
+    return model_from_bytes(read_archive(Path(path)), str(path))

@@ -24,6 +24,11 @@ class RunPaths:
         return cls(path.parent, int(match[1])) if match else None
 
     @classmethod
+    def beside(cls, cleaned: Path) -> "RunPaths":
+        """Where `opmd clean` keeps the chain that made a file."""
+        return cls(cleaned.with_name(f"{cleaned.name}.chain"), 1)
+
+    @classmethod
     def claim(cls, folder: Path) -> "RunPaths":
         """Claim the next number. Creating the events file is atomic, so no two callers share it."""
         folder.mkdir(parents=True, exist_ok=True)

@@ -15,7 +15,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError, listing
 from .numerals import decimal_mark, is_number, normalize_number
-from .text import find_encoding, open_text
+from .text import find_encoding, open_text, to_inert
 from .units import split_unit
 
 log = logging.getLogger(__name__)
@@ -203,6 +203,15 @@ class Table:
         while cells and not cells[-1]:
             cells.pop()
         return Row(line, cells)
+
+
+def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write UTF-8 with tabs. A `str` stays text in a spreadsheet; `from_inert` undoes that."""
+    with path.open("w", encoding="utf-8", newline="") as stream:
+        csv.writer(stream, delimiter="\t", lineterminator="\n").writerows(
+            [to_inert(cell) if isinstance(cell, str) else cell for cell in row]
+            for row in (header, *rows)
+        )
 
 
 def _has_content(text: str) -> bool:

@@ -5,14 +5,16 @@ import logging
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO, get_args
 
 from ...core.errors import OpmdError
 from ...core.events import Event, Kind
 from .delimited import Row, Table, is_missing
-from .text import to_json
+from .numerals import is_number
+from .text import from_inert, to_json
 
 log = logging.getLogger(__name__)
 
@@ -88,13 +90,14 @@ def read_events(path: Path, rate: float | None = None, first: int = 0) -> list[E
         return []
     names = (*_HEADER, "trial_type", "value")
     columns = {name: column for name in names if (column := table.column(name)) is not None}
+    divided = set() if ours else _types_with_values(table, columns)
     events = []
     for row in table.rows():
         try:
             if ours:
                 events.append(_own_event(table, row, columns))
             elif rate:
-                events.append(_bids_marker(table, row, columns, rate, first))
+                events.append(_bids_event(table, row, columns, divided, rate, first))
         except (ValueError, TypeError, OverflowError, RecursionError, OpmdError):
             log.warning("%s, line %d: not a whole event, so it is left out.", path, row.line)
     return events
@@ -115,15 +118,68 @@ def checked_event(message: dict[str, Any]) -> Event:
     """An event from a file. Raises ValueError if a field that readers rely on has another type."""
     types = {"sample": int, "samples": int, "duration_s": int | float, "channel": str}
     typed = all(isinstance(message[key], kind) for key, kind in types.items() if key in message)
+    channels = message.get("channels", [])
+    typed &= isinstance(channels, list) and abs(message.get("duration_s", 0)) < math.inf
     if not typed or "sample" not in message or message.get("kind") not in get_args(Kind):
         raise ValueError("not an event")
     return Event.from_map(message)
 
 
-def _bids_marker(table: Table, row: Row, columns: dict[str, int], rate: float, first: int) -> Event:
-    labels = (row.cell(columns.get(name)) for name in ("trial_type", "value"))
-    fields: dict[str, Any] = {"text": next((x for x in labels if not is_missing(x)), "event")}
+def from_label(
+    sample: int, text: str, duration_s: float, channels: Sequence[str], rate: float
+) -> Event:
+    """Someone else's annotation as a marker, or their acquisition skip as a gap."""
+    if text.upper() == "BAD_ACQ_SKIP" and (samples := round(duration_s * rate)):
+        return Event(sample, "gap", {"samples": samples, "reason": "skip"})
+    fields = {"text": text, "duration_s": duration_s, "channels": list(channels)}
+    return Event(sample, "marker", {key: value for key, value in fields.items() if value})
+
+
+def _types_with_values(table: Table, columns: dict[str, int]) -> set[str]:
+    """The trial types that the column `value` divides into several conditions."""
+    values = defaultdict(set)
+    for row in table.rows():
+        if not is_missing(value := row.cell(columns.get("value"))):
+            values[row.cell(columns.get("trial_type"))].add(value)
+    return {kind for kind, found in values.items() if len(found) > 1}
+
+
+def _bids_event(
+    table: Table, row: Row, columns: dict[str, int], divided: set[str], rate: float, first: int
+) -> Event:
+    """The label is the trial type, or `TYPE/VALUE` where that tells conditions apart.
+
+    The row's other cells go into the field `columns`.
+    """
+    kind, value = (row.cell(columns.get(name)) for name in ("trial_type", "value"))
+    labels = [from_inert(cell) for cell in (kind, value) if not is_missing(cell)]
+    text = "/".join(labels[: 1 + (kind in divided)]) or "event"
     lasts = not is_missing(row.cell(columns.get("duration")))
-    if lasts and 0 < (duration := table.number(row, columns["duration"])) < math.inf:
-        fields["duration_s"] = duration
-    return Event(first + round(table.number(row, columns["onset"]) * rate), "marker", fields)
+    duration = table.number(row, columns["duration"]) if lasts else 0
+    about = row.cell(columns.get("channel"))
+    channels = [] if is_missing(about) else [x.strip() for x in from_inert(about).split(",")]
+    sample = first + _bids_sample(table, row, columns, rate)
+    event = from_label(sample, text, duration if 0 < duration < math.inf else 0, channels, rate)
+    used = {columns.get(name) for name in ("onset", "duration", "sample", "trial_type", "channel")}
+    others = {
+        label: row.cell(at)
+        for at, label in enumerate(table.header.cells)
+        if label and at not in used and not is_missing(row.cell(at))
+    }
+    return Event(sample, event.kind, {**event.fields, "columns": others}) if others else event
+
+
+def _bids_sample(table: Table, row: Row, columns: dict[str, int], rate: float) -> int:
+    """By the onset; but by the column `sample` where the onset is that, rounded too coarsely.
+
+    Writers differ on whether `sample` counts from 0, from 1 or from the start of the acquisition.
+    """
+    onset = table.number(row, columns["onset"])
+    if is_number(row.cell(columns.get("sample"))):
+        stated = table.number(row, columns["sample"])
+        rounding_s = 0.005 if round(onset, 2) == onset else 0.0005 * (round(onset, 3) == onset)
+        on_a_sample = abs(onset * rate - round(onset * rate)) < 1e-3
+        is_near = abs(stated / rate - onset) <= rounding_s * 1.001
+        if is_near and not (on_a_sample and stated - round(onset * rate) == 1):
+            return round(stated)
+    return round(onset * rate)

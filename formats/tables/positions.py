@@ -1,6 +1,5 @@
 """Tables of sensor positions: FIL's, helmet makers', and the old ones with no header."""
 
-import csv
 import math
 import re
 from collections.abc import Iterable
@@ -14,9 +13,9 @@ import numpy as np
 from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.layout import Channel
-from .delimited import Row, Table, is_missing
+from .delimited import Row, Table, is_missing, write_table
 from .numerals import is_number
-from .text import normalize_name, read_json
+from .text import from_inert, normalize_name, read_json
 from .units import METRE_EXPONENT, direction, is_units_row, split_unit, unit_symbol
 
 _SPELLINGS = (
@@ -26,6 +25,7 @@ _SPELLINGS = (
     ("pos_x", "pos_y", "pos_z", "ori_x", "ori_y", "ori_z"),
 )
 _GAIN = "RelativeGain"
+_ZERO = re.compile(r"-?0([.,]0*)?(e[+-]?0+)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,11 @@ def read_positions(path: Path) -> Positions:
     columns, name = _find_columns(table)
     named = [(_name(table, row, name), row) for row in table.rows() if _is_data(row, columns)]
     named = [(name, row) for name, row in named if name is not None]
-    if not named:
+    unplaced = tuple(_text(r, name) for r in table.rows() if not _is_data(r, columns))
+    if not named and not unplaced:
         raise OpmdError(f"{path} lists no positions. Check that it was saved whole.")
+    if not named:
+        return Positions((), "m", False, False, unplaced)
     stated = _stated_unit(table, columns[0], [row for _, row in named])
     channels = [_channel(table, name, row, columns, stated or "m") for name, row in named]
     unit = stated or _infer_unit(path, channels)
@@ -61,8 +64,7 @@ def read_positions(path: Path) -> Positions:
     for channel, (_, row) in zip(channels, named, strict=True):
         if channel.name and seen.setdefault(channel.name, channel) != channel:
             raise table.error(row.line, f"{channel.name!r} has a second position. Remove one.")
-    unplaced = (normalize_name(r.cell(name)) for r in table.rows() if not _is_data(r, columns))
-    return Positions(tuple(channels), unit, not stated, not table.header.cells, tuple(unplaced))
+    return Positions(tuple(channels), unit, not stated, not table.header.cells, unplaced)
 
 
 def write_positions(path: Path, channels: Iterable[Channel], state_unit: bool = True) -> None:
@@ -83,13 +85,12 @@ def write_positions(path: Path, channels: Iterable[Channel], state_unit: bool = 
         rows = [[*row, c.gain or "n/a"] for row, c in zip(rows, channels, strict=True)]
     if state_unit:
         header, rows = [*header, "Units"], [[*row, "mm"] for row in rows]
-    with path.open("w", encoding="utf-8", newline="") as stream:
-        csv.writer(stream, delimiter="\t", lineterminator="\n").writerows([header, *rows])
+    write_table(path, header, rows)
 
 
-def _millimetres(metres: float) -> str:
+def _millimetres(metres: float) -> Decimal:
     """Moving the decimal point, unlike multiplying, lets a reader get the same bits back."""
-    return f"{Decimal(repr(float(metres))).scaleb(3):f}"
+    return Decimal(f"{Decimal(repr(float(metres))).scaleb(3):f}")
 
 
 def _find_columns(table: Table) -> tuple[list[int], int | None]:
@@ -119,9 +120,10 @@ def _headless(table: Table) -> tuple[int, int] | None:
 
 
 def _is_data(row: Row, columns: list[int]) -> bool:
-    """A remark, or a channel with no position, has no numbers at all."""
+    """A remark, or a channel with no position, has no numbers at all, or only zeros."""
     cells = [row.cell(column) for column in columns]
     absent = all(is_missing(cell) or cell.lower() == "nan" for cell in cells)
+    absent |= all(map(_ZERO.fullmatch, cells))
     return (
         not absent
         and not is_units_row(cells)
@@ -129,9 +131,13 @@ def _is_data(row: Row, columns: list[int]) -> bool:
     )
 
 
+def _text(row: Row, column: int | None) -> str:
+    return from_inert(normalize_name(row.cell(column)))
+
+
 def _name(table: Table, row: Row, column: int | None) -> str | None:
     """In a Cerca helmet table, the sensor in the slot; None if the slot is empty."""
-    slot, sensor = normalize_name(row.cell(column)), table.column("sensor")
+    slot, sensor = _text(row, column), table.column("sensor")
     if not slot and table.header.cells:
         raise table.error(row.line, "the position has no name. Add one.")
     if sensor is None or sensor == column:
@@ -192,6 +198,9 @@ def _infer_unit(path: Path, channels: list[Channel]) -> str:
     Medians keep distant references from counting.
     """
     sites = np.unique(np.array([channel.position for channel in channels]), axis=0)[:2048]
+    if len(sites) == 1 and (len(channels) > 3 or not sites.any()):
+        # Placeholders, or one sensor at the origin.
+        return "m"
     size = 2 * np.median(np.linalg.norm(sites - np.median(sites, axis=0), axis=1))
     radius = np.median(np.linalg.norm(sites, axis=1))
     scales = {unit: 10.0**exponent for unit, exponent in METRE_EXPONENT.items()}

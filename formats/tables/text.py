@@ -3,16 +3,19 @@
 import codecs
 import json
 import logging
+import re
 import unicodedata
 from pathlib import Path
 from typing import Any, TextIO
 
 from ...core.errors import OpmdError
+from ..inputs import note_input
 
 log = logging.getLogger(__name__)
 
 _PROBE_BYTES = 1 << 20
 _MAX_CHARACTERS = 1 << 24
+_FORMULA = re.compile(r"'*\s*[=+\-@]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -23,6 +26,8 @@ _MARKS = (
 
 
 def require_file(path: Path) -> None:
+    """Raise unless there is such a file, and note it as an input."""
+    note_input(path)
     if not path.is_file():
         problem = "is a folder, not a file" if path.is_dir() else "does not exist"
         raise OpmdError(f"{path} {problem}. Check the path.")
@@ -73,6 +78,15 @@ def read_text(path: Path) -> str:
 def normalize_name(name: str) -> str:
     """One spelling for names that look the same: composed accents and plain spaces."""
     return unicodedata.normalize("NFC", name).replace("\xa0", " ").strip()
+
+
+def to_inert(text: str) -> str:
+    """A name as a cell that no spreadsheet runs as a formula. Any other name stays as it is."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def from_inert(cell: str) -> str:
+    return cell.removeprefix("'") if _FORMULA.match(cell) else cell
 
 
 def to_json(content: Any, indent: int | None = None) -> str:

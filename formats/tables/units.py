@@ -67,9 +67,10 @@ def _in_si(name: str, kind: ChannelKind, unit: str) -> tuple[Channel, float]:
     if kind in ("primary", "reference"):
         planar = unit == "T/m"
         return Channel(name, kind, unit if planar else "T"), 1.0 if planar else math.nan
-    if unit in VOLT or kind == "trigger":
-        return Channel(name, kind, "V"), VOLT.get(unit, 1.0)
-    return Channel(name, kind, "" if unit.lower() in ("n/a", "unknown") else unit), 1.0
+    if unit in VOLT:
+        return Channel(name, kind, "V"), VOLT[unit]
+    has_none = kind == "trigger" or unit.lower() in ("n/a", "unknown")
+    return Channel(name, kind, "" if has_none else unit), 1.0
 
 
 def direction(x: float, y: float, z: float) -> Vector | None:

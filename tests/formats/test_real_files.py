@@ -35,6 +35,8 @@ def test_a_recording_agrees_with_mne(real_data, name, references):
     assert len(layout.rows("reference")) == references
     assert_allclose(data, raw.get_data(), rtol=1e-6)
     places = np.array([entry["loc"] for entry in raw.info["chs"]])[layout.field_rows]
+    # KIT's references all lie at the origin and point up, which is no geometry.
+    places[~places[:, :3].any(axis=1)] = np.nan
     assert_allclose(layout.positions[layout.field_rows], places[:, :3], atol=1e-7)
     assert_allclose(layout.orientations[layout.field_rows], places[:, 9:], atol=1e-3)
 

@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 
 from opmd.core.layout import Channel, Layout
 from opmd.formats.mne.info import device_to_head, to_info
-from opmd.formats.mne.lead_field import read_forward, with_gain
+from opmd.formats.mne.internals import with_gain
+from opmd.formats.mne.lead_field import read_forward
 from support.files import FIDUCIALS, helmet
 
 LAYOUT = Layout(helmet().channels[:6], FIDUCIALS)

@@ -53,13 +53,14 @@ def test_the_next_writer_removes_what_a_kill_left_and_spares_a_living_draft(tmp_
     assert names(tmp_path) == ["living.txt", "next.txt"]
 
 
-def test_ctrl_c_cannot_part_a_file_from_its_sidecars(tmp_path):
+def test_ctrl_c_cannot_part_a_file_from_its_sidecars(tmp_path, monkeypatch):
     def interrupted(source, target):
         source.replace(target)
         signal.raise_signal(signal.SIGINT)
 
+    monkeypatch.setattr("opmd.formats.store.output.replace", interrupted)
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with pytest.raises(KeyboardInterrupt), staged(tmp_path / "a.bin", move=interrupted) as draft:
+    with pytest.raises(KeyboardInterrupt), staged(tmp_path / "a.bin") as draft:
         draft.touch()
         draft.with_suffix(".json").touch()
     signal.signal(signal.SIGINT, handler)
