@@ -7,8 +7,6 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-KILL_AFTER_S = 30.0
-
 
 def command_line(*arguments: object) -> list[str]:
     """The command that runs `opmd ARGUMENTS` from this installation, with its output in UTF-8."""
@@ -34,9 +32,9 @@ class ChildProcess(subprocess.Popen):
         else:
             super().terminate()
 
-    def close(self, grace_s: float = 0.0) -> None:
+    def close(self, grace_s: float = 0.0, kill_after_s: float = 30.0) -> None:
         """Let it end by itself for `grace_s`, then terminate it, and at last kill it."""
-        for wait_s, end in ((grace_s, self.terminate), (KILL_AFTER_S, self.kill)):
+        for wait_s, end in ((grace_s, self.terminate), (kill_after_s, self.kill)):
             with suppress(subprocess.TimeoutExpired):
                 self.wait(wait_s)
             end()

@@ -1,4 +1,7 @@
-"""Notifications and log format for systemd. Without systemd, nothing here has any effect."""
+"""Notifications and log format for systemd. Without a service manager, they have no effect.
+
+The host of the Windows service takes the same notifications, on a UDP port of the loopback address.
+"""
 
 import logging
 import os
@@ -8,6 +11,7 @@ import time
 
 log = logging.getLogger(__name__)
 
+LOOPBACK = "127.0.0.1"
 _PRIORITIES = {logging.CRITICAL: 2, logging.ERROR: 3, logging.WARNING: 4, logging.INFO: 6}
 
 
@@ -16,8 +20,13 @@ class Notifier:
 
     def __init__(self) -> None:
         address = os.environ.get("NOTIFY_SOCKET", "")
-        # A leading @ stands for the zero byte of Linux's abstract namespace.
-        self._address = "\0" + address[1:] if address.startswith("@") else address
+        host, _, port = address.partition(":")
+        self._target: tuple[int, str | tuple[str, int]] | None = None
+        if host == LOOPBACK and port.isdecimal():
+            self._target = socket.AF_INET, (host, int(port))
+        elif address and sys.platform != "win32":
+            # A leading @ stands for the zero byte of Linux's abstract namespace.
+            self._target = socket.AF_UNIX, "\0" + address[1:] if address[0] == "@" else address
         period_us = os.environ.get("WATCHDOG_USEC", "")
         watched = period_us.isdecimal() and os.environ.get("WATCHDOG_PID") in (
             None,
@@ -44,14 +53,15 @@ class Notifier:
         self._send("STOPPING=1")
 
     def _send(self, message: str) -> None:
-        if not self._address or sys.platform == "win32":
+        if self._target is None:
             return
+        family, address = self._target
         try:
-            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
+            with socket.socket(family, socket.SOCK_DGRAM) as sender:
                 sender.setblocking(False)
-                sender.sendto(message.encode(errors="replace"), self._address)
+                sender.sendto(message.encode(errors="replace"), address)
         except OSError as error:
-            log.debug("Cannot notify systemd: %s", error)
+            log.debug("Cannot notify the service manager: %s", error)
 
 
 class _JournalFormatter(logging.Formatter):

@@ -1,7 +1,8 @@
 """`opmd service`: the daemon and the recorder as Windows services.
 
 `install` registers each with the service control manager (`manager`). That starts a host (`host`),
-which keeps the command running as its child and writes the log (`keeper`).
+which keeps the command running as its child and writes the log (`keeper`), and kills it if it hangs
+(`watchdog`).
 """
 
 import sys
@@ -44,7 +45,7 @@ def install(
     from .commands import service_commands
 
     commands = service_commands(config, record, key)
-    logs = (logs or config.parent / "logs").absolute()
+    logs = (logs or config.parent / "logs").resolve()
     logs.mkdir(parents=True, exist_ok=True)
     for name in (RECORDER, DAEMON):
         manager.stop(name)

@@ -13,9 +13,9 @@ import winerror
 from win32serviceutil import ServiceFramework
 
 from ...core.errors import ConfigError
-from ..child import KILL_AFTER_S, command_line
+from ..child import command_line
 from . import DAEMON, RECORDER
-from .keeper import DailyLog, RestartPolicy, keep_running
+from .keeper import KILL_AFTER_S, DailyLog, RestartPolicy, keep_running
 
 STOP_TIMEOUT_S = KILL_AFTER_S + 10
 # The chassis may be switched on hours later. But a recorder on a full disk stops trying, instead of

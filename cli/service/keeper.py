@@ -1,5 +1,6 @@
 """Keeping a command running, with its output in a log: what systemd does on Linux."""
 
+import os
 import subprocess
 import threading
 import time
@@ -12,7 +13,10 @@ from pathlib import Path
 
 from ...core.errors import ConfigError
 from ..child import ChildProcess
+from .watchdog import ServiceWatchdog
 
+KILL_AFTER_S = 120.0
+"""The time for a stop. A recorder waits for the tail of the slowest stream."""
 _KEPT_LOGS = 90
 _BURST_S = 60.0
 _POLL_S = 0.1
@@ -20,10 +24,13 @@ _POLL_S = 0.1
 
 @dataclass(frozen=True)
 class RestartPolicy:
-    """The pause before a restart, and how many failures within a minute end the restarts."""
+    """When a command is started again."""
 
     pause_s: float
     max_failures: int | None = None
+    """So many failures within a minute end the restarts."""
+    watchdog_s: float = 30.0
+    """A command that shows no sign of life for so long is killed, as a failure."""
 
 
 class DailyLog:
@@ -58,7 +65,8 @@ def keep_running(
     failures: deque[float] = deque(maxlen=policy.max_failures or 1)
     while True:
         log.write(f"Starting {subprocess.list2cmdline(command)}")
-        status = _run(command, log, stop)
+        with closing(ServiceWatchdog(policy.watchdog_s, KILL_AFTER_S)) as watchdog:
+            status = _run(command, watchdog, log, stop)
         if stop.is_set() or status == 0:
             log.write(f"Ended with status {status}.")
             return status
@@ -74,19 +82,26 @@ def keep_running(
             return 0
 
 
-def _run(command: Sequence[str], log: DailyLog, stop: threading.Event) -> int:
+def _run(
+    command: Sequence[str], watchdog: ServiceWatchdog, log: DailyLog, stop: threading.Event
+) -> int:
+    streams = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     try:
-        process = ChildProcess(
-            command, stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
-        )
+        process = ChildProcess(command, os.environ | watchdog.environment, **streams)
     except OSError as error:
         log.write(f"It cannot start: {error}")
         return 1
     copier = threading.Thread(target=log.follow, args=(process.stdout,), daemon=True)
     copier.start()
-    with closing(process):
-        while process.poll() is None and not stop.wait(_POLL_S):
-            pass
+    try:
+        while process.poll() is None and not stop.is_set() and not watchdog.expired:
+            watchdog.wait(_POLL_S)
+        if watchdog.expired:
+            # No gentle stop, after which the daemon would not take up its calibration again.
+            process.kill()
+            log.write("It hangs: it has stopped feeding the watchdog. Killed it.")
+    finally:
+        process.close(kill_after_s=KILL_AFTER_S)
     # The pipe ends with the last of its workers, which may outlive a crash for a moment.
     copier.join(5)
     return process.returncode

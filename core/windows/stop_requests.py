@@ -20,7 +20,6 @@ import win32event
 import win32gui
 
 _VARIABLE = "OPMD_STOP_EVENT"
-_LAST_CALLS = (win32con.CTRL_CLOSE_EVENT, win32con.CTRL_LOGOFF_EVENT, win32con.CTRL_SHUTDOWN_EVENT)
 
 
 class StopRequest:
@@ -61,9 +60,11 @@ def _stop_before_answering() -> None:
 
 
 def _on_console_event(event: int) -> bool:
-    if event in _LAST_CALLS:
+    if event in (win32con.CTRL_CLOSE_EVENT, win32con.CTRL_SHUTDOWN_EVENT):
         _stop_before_answering()
-    return False  # Ctrl-C and Ctrl-Break are signals already.
+    # Only a service is told here of a log-off, which is someone else's. The next handler, the C
+    # library's, would make a SIGBREAK of it. Ctrl-C and Ctrl-Break are left to that one.
+    return event == win32con.CTRL_LOGOFF_EVENT
 
 
 def _serve_window() -> None:

@@ -23,6 +23,18 @@ with stop_on_signals() as stop:
         pass
 print("flushed".upper())
 """
+# Feeds the watchdog for longer than its timeout, and then hangs. The second start ends at once.
+HANGING = """
+import pathlib, sys, time
+from opmd.core.systemd import Notifier
+if not (fed := pathlib.Path(sys.argv[1])).exists():
+    (notifier := Notifier()).ready("Serving")
+    for _ in range(30):
+        time.sleep(0.1)
+        notifier.alive()
+    fed.touch()
+    time.sleep(600)
+"""
 
 
 def logged(folder):
@@ -54,6 +66,13 @@ def test_a_stop_lets_the_command_finish(tmp_path):
         finally:
             stop.set()
     assert kept.result() == 0 and "FLUSHED" in logged(tmp_path)
+
+
+def test_a_command_is_killed_and_restarted_once_it_stops_feeding_the_watchdog(tmp_path):
+    command = [sys.executable, "-c", HANGING, str(tmp_path / "fed")]
+    policy, log = RestartPolicy(0, 2, watchdog_s=2), DailyLog(tmp_path, "opmd")
+    assert keep_running(command, policy, log, threading.Event()) == 0
+    assert logged(tmp_path).count("It hangs") == 1
 
 
 def test_a_new_day_removes_only_the_oldest_of_its_own_logs(tmp_path):

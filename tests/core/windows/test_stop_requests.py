@@ -78,3 +78,13 @@ def test_a_closed_console_is_not_answered_before_it_has_finished(start):
     ).replace("\n", "\n    ")
     child, _ = start(CHILD.replace("while not", close + "while not"))
     assert child.communicate(timeout=60)[0].strip() == b"flushed" and child.returncode == 0
+
+
+def test_another_users_log_off_does_not_stop_a_service(start):
+    log_off = (
+        "import ctypes\n"
+        "ctypes.WinDLL('kernelbase').CtrlRoutine(5)\n"
+        "print('stopped' if stop.wait(0.5) else 'running', flush=True)\n"
+    ).replace("\n", "\n    ")
+    child, _ = start(CHILD.replace("while not", log_off + "while not"))
+    assert child.stdout.readline().strip() == b"running"
