@@ -1,6 +1,6 @@
 """The parts that the denoising benchmarks share: simulated experiments, and figures with bounds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,9 +12,33 @@ from opmd.core.layout import Layout
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp.chain.calibration import fit_calibration
 from opmd.dsp.framework.stage import Stream
-from opmd.offline.scoring import Cleaner, SimulatedRecording, clean_array
+from opmd.offline.scoring import SimulatedRecording, clean_array
 from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
-from opmd.pipeline.runner import Runner
+from opmd.pipeline.runner import OnChange, Runner
+
+UNSEEN_ROOM = 100
+"""Nothing was tuned on the simulator's rooms from this one up."""
+
+
+class Pipeline:
+    """A cleaner that is the daemon's own inspector, learner and chain. Each call starts afresh."""
+
+    runner: Runner
+    """Of the last call, with its chain and its events."""
+
+    def __init__(
+        self,
+        config: Config,
+        layout: Layout,
+        rate: float,
+        calibration: Calibration | None,
+        stream: Stream = "clean",
+    ) -> None:
+        self._arguments = config, layout, rate, stream, calibration
+
+    def __call__(self, data: Array, on_change: OnChange = lambda _: None) -> Array:
+        self.runner = Runner(*self._arguments)
+        return clean_array(self.runner, data, on_change)
 
 
 class Experiment(SimulatedRecording):
@@ -25,6 +49,7 @@ class Experiment(SimulatedRecording):
     ) -> None:
         super().__init__(settings, seconds)
         self.settings, self._empty_s = settings, empty_s
+        self._calibrations: dict[str, Calibration] = {}
 
     @cached_property
     def empty(self) -> Array:
@@ -33,26 +58,25 @@ class Experiment(SimulatedRecording):
         return np.pad(data, ((0, len(self.layout) - len(data)), (0, 0)))
 
     def calibration(self, config: Config | None = None) -> Calibration:
-        return fit_calibration(
-            chain_spec_for(config or load_config(), self.layout, self.rate), self.empty
-        )
+        config = config or load_config()
+        if (key := config.to_toml()) not in self._calibrations:
+            spec = chain_spec_for(config, self.layout, self.rate)
+            self._calibrations[key] = fit_calibration(spec, self.empty)
+        return self._calibrations[key]
 
     def pipeline(
         self, config: Config | None = None, stream: Stream = "clean", calibrated: bool = True
-    ) -> Cleaner:
-        """The daemon's own inspector, learner and chain."""
+    ) -> Pipeline:
         calibration = self.calibration(config) if calibrated else None
-        return pipeline(config or load_config(), self.layout, self.rate, calibration, stream)
+        return Pipeline(config or load_config(), self.layout, self.rate, calibration, stream)
 
 
-def pipeline(
-    config: Config,
-    layout: Layout,
-    rate: float,
-    calibration: Calibration | None,
-    stream: Stream = "clean",
-) -> Cleaner:
-    return lambda data: clean_array(Runner(config, layout, rate, stream, calibration), data)
+def lowest_near_best(errors: Sequence[float]) -> int:
+    """Of a method's errors by rising rank, the first within 5% of the least.
+
+    Near its least the error is flat while the distortion climbs, so the very least would be unfair.
+    """
+    return int(np.argmax(np.less_equal(errors, 1.05 * min(errors))))
 
 
 @dataclass(frozen=True)

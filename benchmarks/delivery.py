@@ -1,6 +1,6 @@
 """How fast and how cheaply the daemon and the commands deliver. Needs a checkout.
 
-    python benchmarks/delivery.py                      every trial at full length, about 35 minutes
+    python benchmarks/delivery.py                      every trial at full length, about 45 minutes
     python benchmarks/delivery.py delay --seconds 20   one trial, shorter
 
 Run it on a quiet machine. Candidates take turns, so that each meets the same conditions.
@@ -50,18 +50,19 @@ raw.apply_proj(verbose="error").save(sys.argv[2], overwrite=True, verbose="error
 
 
 @cache
-def calibration_file(rig: str) -> Path:
-    simulation = Simulation(SimulatorSettings(rig=rig).empty_room())
+def calibration_file(rig: str, worn: bool = False) -> Path:
+    simulation = Simulation(SimulatorSettings(rig=rig, worn=worn).empty_room())
     data = simulation.next(round(30 * simulation.rate)).data
-    path = Path(SCRATCH.name, f"{rig.replace(':', '-')}.npz")
+    path = Path(SCRATCH.name, f"{rig.replace(':', '-')}-{worn}.npz")
     save_calibration(path, fit_calibration(ChainSpec(simulation.layout, simulation.rate), data))
     return path
 
 
 @contextmanager
-def serving(rig: str) -> Generator[Daemon]:
+def serving(rig: str, worn: bool = False) -> Generator[Daemon]:
     """A calibrated daemon, in a room with two new lines so that the learner has work."""
-    options = ("--calibration", calibration_file(rig), "--set", "simulate.lines=17,41")
+    options = ("--calibration", calibration_file(rig, worn), "--set", "simulate.lines=17,41")
+    options += ("--set", "simulate.worn=true") * worn
     with daemon("--simulate", rig, *options) as served:
         wait_for(lambda: served.request("status")["streams"]["clean"]["stop"] > 5000, timeout=300)
         yield served
@@ -216,17 +217,42 @@ def capacity(seconds: float = 600, sensors: Sequence[int] = (128, 342)) -> Itera
                     late_s.append(now["uptime_s"] - now["streams"]["clean"]["stop"] / now["rate"])
                     time.sleep(1)
             load = (cpu_s(processes) - before).sum() / (time.monotonic() - began)
-            status, events = (
-                served.request("status"),
-                read_events(Path(folder, "run-01_events.tsv")),
-            )
-            gaps = sum(event.kind == "gap" for event in events) + status["streams"]["fast"]["lost"]
+            status = served.request("status")
+            gaps = count_gaps(Path(folder), status)
             kept_up = not (gaps or recorder.returncode or status["behind"]) and late_s[-1] < 3
             yield (
                 f"{3 * count} channels: {'held' if kept_up else 'NOT HELD'}; {gaps} gaps; "
                 f"clean up to {max(late_s):.1f} s late; models: {status['learner']}; "
                 f"{load:.0%} of a core; {resident_mb(processes):.0f} MB"
             )
+
+
+def worn(seconds: float = 600) -> Iterator[str]:
+    """A worn `wholehead` with both streams and a recorder: its gaps, late models and delay."""
+    found: dict[str, list[float]] = {"raw": [], "fast": []}
+    with serving("wholehead", worn=True) as served, tempfile.TemporaryDirectory() as folder:
+        command = [OPMD, "record", "-o", folder, "--address", served.address, "--seconds", seconds]
+        processes = family(served.process.pid)
+        before, began = cpu_s(processes), time.monotonic()
+        with subprocess.Popen([*map(str, command)], stdout=subprocess.DEVNULL) as recorder:
+            while recorder.poll() is None:
+                for stream, delays in found.items():
+                    delays += listen(served.control.address.data, stream, TURN_S)
+        load = (cpu_s(processes) - before).sum() / (time.monotonic() - began)
+        status, memory = served.request("status"), resident_mb(processes)
+        gaps = count_gaps(Path(folder), status)
+    models = status["learner"]
+    held = not (gaps or recorder.returncode or models["late"]) and models["models"]
+    yield f"{gaps} gaps; {models['late']} of {models['models']} models late: {'met' if held else 'MISSED'}"
+    yield from (f"{name}: {spread(delays)}" for name, delays in found.items())
+    yield f"fast against raw: {ratio(np.median(found['fast']) / np.median(found['raw']), 2)}"
+    yield f"{load:.0%} of a core; {memory:.0f} MB"
+
+
+def count_gaps(folder: Path, status: dict[str, Any]) -> int:
+    """The gaps in the run that was recorded there, and the samples that `fast` has lost."""
+    events = read_events(folder / "run-01_events.tsv")
+    return sum(event.kind == "gap" for event in events) + status["streams"]["fast"]["lost"]
 
 
 def whole_process(*command: Any) -> tuple[float, float]:
@@ -287,7 +313,9 @@ def start(seconds: float = 15) -> Iterator[str]:
     yield f"importing Subscriber: {ratio(imported / base, 2)}"
 
 
-TRIALS = {trial.__name__: trial for trial in (delay, subscribers, start, clean, cost, capacity)}
+TRIALS = {
+    trial.__name__: trial for trial in (delay, subscribers, start, clean, cost, worn, capacity)
+}
 
 
 def main() -> None:

@@ -1,7 +1,7 @@
-"""Error and distortion of the default chain, beside MNE's methods on the same data.
+"""Error and distortion of the default chain, beside other methods on the same data.
 
-    python benchmarks/denoising.py                   every row, in five rooms
-    python benchmarks/denoising.py paper new-lines   some rows; --list names them
+    python benchmarks/denoising.py                       every row, in three rooms
+    python benchmarks/denoising.py seated-card32 real    some rows; --list names them
 
 The exit status is 1 if a median misses its bound. benchmarks/methods.py scores every stage.
 """
@@ -9,19 +9,23 @@ The exit status is 1 if a median misses its bound. benchmarks/methods.py scores 
 import argparse
 import os
 import sys
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import mne_methods
 import numpy as np
 import real_data
-from common import Experiment, Figure
+from common import UNSEEN_ROOM, Experiment, Figure
+from peers import PEERS
 from threadpoolctl import threadpool_limits
 
 from opmd.core.block import Array, Block
+from opmd.core.errors import ConfigError
+from opmd.core.events import Event
+from opmd.core.spans import bad_spans
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.dsp import metrics
 from opmd.dsp.framework.stage import Stream
@@ -40,7 +44,8 @@ class Options:
     long_seconds: float
     healthy_seconds: float
     config: Config
-    peers: bool
+    methods: list[str]
+    """The streams and the peers that are scored."""
 
     def experiments(self, seconds: float | None = None, **settings: Any) -> Iterator[Experiment]:
         for room in self.rooms:
@@ -49,29 +54,47 @@ class Options:
 
 @dataclass(frozen=True)
 class ScoredScene:
-    """A row of scores: the simulator's settings, the bounds, and the methods to compare."""
+    """A row of scores: the simulator's settings, and the bounds."""
 
     settings: dict[str, Any]
     ceilings: dict[Stream, tuple[float | None, float | None]]
     """Of the error and the distortion, for each stream that is scored."""
     calibrated: bool = True
-    peers: dict[str, Any] = field(default_factory=dict)
+    has_peers: bool = False
 
 
-PEERS = {
-    "untreated": lambda experiment: experiment.filtered,
-    "MNE regression": mne_methods.regression,
-    "MNE HFC, best order": mne_methods.best_hfc,
-    "MNE SSP, best rank": mne_methods.best_ssp,
-}
+def worn(rig: str, **settings: Any) -> dict[str, Any]:
+    return {"rig": rig, "worn": True, **settings}
+
+
+STREAMS = ("clean", "fast")
 NEW_LINES = {"lines": [17, 41]}
-SCENES = {
-    "paper": ScoredScene({"rig": "paper"}, {"clean": (1.55, 0.2), "fast": (1.9, 0.3)}, peers=PEERS),
+BOTH = {"clean": (None, None), "fast": (None, None)}
+CLEAN = {"clean": (None, None)}
+WORN_SCENES = {
+    "seated-paper": ScoredScene(worn("paper"), BOTH, has_peers=True),
+    "seated-card32": ScoredScene(worn("card32"), BOTH, has_peers=True),
+    "seated-wholehead": ScoredScene(worn("wholehead"), BOTH, has_peers=True),
+    "seated-triaxial": ScoredScene(worn("triaxial:64"), BOTH, has_peers=True),
+    "moving-card32": ScoredScene(worn("card32", turn_deg=10), CLEAN, has_peers=True),
+    "moving-wholehead": ScoredScene(worn("wholehead", turn_deg=10), CLEAN, has_peers=True),
+    "moving-triaxial": ScoredScene(worn("triaxial:64", turn_deg=10), CLEAN, has_peers=True),
+    "seated-uncalibrated": ScoredScene(worn("card32"), CLEAN, calibrated=False),
+    "seated-white": ScoredScene(worn("card32", broadband_ft=500), CLEAN),
+    "seated-high-line": ScoredScene(worn("card32", lines=[410]), CLEAN),
+    "seated-epilepsy": ScoredScene(
+        worn("card32", spikes_per_minute=20, seizures={"start_s": 35, "stop_s": 50}), CLEAN
+    ),
+}
+SCENES = WORN_SCENES | {
+    "paper": ScoredScene(
+        {"rig": "paper"}, {"clean": (1.55, 0.2), "fast": (1.9, 0.3)}, has_peers=True
+    ),
     "card32": ScoredScene(
-        {"rig": "card32"}, {"clean": (1.2, 0.12), "fast": (None, None)}, peers=PEERS
+        {"rig": "card32"}, {"clean": (1.2, 0.12), "fast": (None, None)}, has_peers=True
     ),
     "wholehead": ScoredScene(
-        {"rig": "wholehead"}, {"clean": (1.12, 0.05), "fast": (1.2, 0.06)}, peers=PEERS
+        {"rig": "wholehead"}, {"clean": (1.12, 0.05), "fast": (1.2, 0.06)}, has_peers=True
     ),
     "new-lines": ScoredScene(
         {"rig": "card32", **NEW_LINES}, {"clean": (1.2, 0.11), "fast": (1.35, 0.15)}
@@ -83,6 +106,8 @@ SCENES = {
     "moving": ScoredScene({"rig": "dual:32", "movement": True}, {"clean": (1.25, 0.2)}),
     "bursts": ScoredScene({"rig": "card32"}, {"clean": (3.0, 0.22), "fast": (None, None)}),
 }
+# Of the scored time, in a worn scene. Only a cable's rub could spoil any of it.
+_MAX_MARKED = 0.05
 
 
 def scores(name: str, options: Options) -> Iterator[Figure]:
@@ -96,17 +121,36 @@ def scores(name: str, options: Options) -> Iterator[Figure]:
             Experiment.pipeline, config=options.config, stream=stream, calibrated=scene.calibrated
         )
         for stream in scene.ceilings
-    } | (scene.peers if options.peers else {})
-    found = np.array(
-        [
-            [experiment.score(make(experiment)) for make in methods.values()]
-            for experiment in options.experiments(**settings)
-        ]
-    )
-    for method, (errors, distortions) in zip(methods, found.transpose(1, 2, 0), strict=True):
+    } | (PEERS if scene.has_peers else {})
+    found, marked = defaultdict(list), defaultdict(list)
+    for experiment in options.experiments(**settings):
+        for method in filter(options.methods.__contains__, methods):
+            try:
+                cleaner = methods[method](experiment)
+            except ConfigError:
+                if method not in PEERS:
+                    raise
+                continue
+            found[method].append(experiment.score(cleaner))
+            if method in scene.ceilings and name in WORN_SCENES:
+                marked[method].append(marked_share(experiment, cleaner.runner.events))
+    for method, rooms in found.items():
+        errors, distortions = np.transpose(rooms)
         max_error, max_distortion = scene.ceilings.get(method, (None, None))
         yield Figure(f"{name}, {method}: error", errors, max_error)
         yield Figure(f"{name}, {method}: distortion", distortions.round(6), max_distortion)
+        if method in marked:
+            yield Figure(f"{name}, {method}: share marked bad", marked[method], _MAX_MARKED)
+
+
+def marked_share(experiment: Experiment, events: list[Event]) -> float:
+    """The share of the scored time that lies under a burst or a masked channel."""
+    marked = np.zeros(experiment.parts.data.shape[1], dtype=bool)
+    for span in bad_spans(events, 0, len(marked)):
+        marked[span.first : span.stop] = True
+    for burst in (event for event in events if event.kind == "burst"):
+        marked[burst.sample : burst.sample + burst.fields["samples"]] = True
+    return marked[experiment.settled :].mean()
 
 
 def shielding(options: Options) -> Iterator[Figure]:
@@ -236,6 +280,7 @@ def real(options: Options) -> Iterator[Figure]:
         return
     yield from real_data.quspin_bench(Path(folder), options.config)
     yield from real_data.squid_references(Path(folder))
+    yield from real_data.kit_room(Path(folder), options.config)
 
 
 ROWS: dict[str, Callable[[Options], Iterator[Figure]]] = {
@@ -255,12 +300,13 @@ def main() -> int:
     )
     parser.add_argument("rows", nargs="*", help="by default, all")
     parser.add_argument("--list", action="store_true", help="name the rows")
-    parser.add_argument("--rooms", type=int, default=5)
-    parser.add_argument("--first-room", type=int, default=0)
-    parser.add_argument("--seconds", type=float, default=80, help="of a run; the first 20 settle")
+    parser.add_argument("--rooms", type=int, default=3)
+    parser.add_argument("--first-room", type=int, default=UNSEEN_ROOM)
+    parser.add_argument("--seconds", type=float, default=60, help="of a run; the first 20 settle")
     parser.add_argument("--long-seconds", type=float, default=300, help="of a brain-kept run")
     parser.add_argument("--healthy-seconds", type=float, default=3600, help="with no false mark")
-    parser.add_argument("--no-peers", action="store_true", help="leave out MNE's methods")
+    parser.add_argument("--no-peers", action="store_true", help="score the default chain alone")
+    parser.add_argument("--methods", nargs="+", choices=[*STREAMS, *PEERS], metavar="NAME")
     parser.add_argument("--set", action="append", metavar="STAGE.OPTION=VALUE")
     asked = parser.parse_args()
     if asked.list:
@@ -270,8 +316,9 @@ def main() -> int:
         parser.error(f"no row is called {', '.join(unknown)}; --list names them")
     rooms = range(asked.first_room, asked.first_room + asked.rooms)
     config = load_config(sets=asked.set)
+    methods = asked.methods or [*STREAMS, *([] if asked.no_peers else PEERS)]
     options = Options(
-        rooms, asked.seconds, asked.long_seconds, asked.healthy_seconds, config, not asked.no_peers
+        rooms, asked.seconds, asked.long_seconds, asked.healthy_seconds, config, methods
     )
     print(Figure.HEADER)
     missed = False

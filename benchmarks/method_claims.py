@@ -9,7 +9,7 @@ from typing import Any
 
 import mne
 import numpy as np
-from common import Experiment, Figure, pipeline
+from common import Experiment, Figure, Pipeline
 
 from opmd.core.block import Array, Block
 from opmd.core.changes import Calibration
@@ -42,7 +42,7 @@ def chain(
     delay = Chain(
         chain_spec_for(config, experiment.layout, experiment.rate), stream, calibration
     ).delay
-    return pipeline(
+    return Pipeline(
         config, experiment.layout, experiment.rate, calibration, stream
     ), delay / experiment.rate
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import method_claims
 import numpy as np
-from common import Experiment, Figure
+from common import Experiment, Figure, lowest_near_best
 from method_claims import chain, time_shift_regression
 from threadpoolctl import threadpool_limits
 
@@ -49,7 +49,7 @@ class Method:
 
     stages: str | None = "filter"
     options: tuple[str, ...] = ("",)
-    """Each is settings with spaces between. Of several, the truth picks the least error."""
+    """Each is settings with spaces between. Of several, `lowest_near_best` picks one."""
     stream: str = "clean"
     peer: Callable[[Experiment], Cleaner] | None = None
 
@@ -73,6 +73,8 @@ METHODS = {
     "`lines`, detected": Method("filter,lines"),
     "`sss`, best order": Method("filter,sss", _SSS),
     "`sss`, temporal": Method("filter,sss", tuple(f"{s} sss.window_s=10" for s in _SSS)),
+    "`amm`": Method("filter,amm"),
+    "`amm`, temporal at 0.98": Method("filter,amm", ("amm.correlation=0.98",)),
     "`hfc` order 1, then `fsssc`": Method("filter,hfc,fsssc"),
     "meegkit ZapLine, 4 components": Method(peer=zapline),
     "meegkit `tsr`, 3 shifts": Method(peer=time_shift_regression),
@@ -98,10 +100,10 @@ def _measure(
         error = metrics.error(
             plus, experiment.truth("brain"), experiment.truth("noise"), experiment.rate
         )
-        found = min(found or [np.inf], [error, delay, cost, plus, cleaner], key=lambda e: e[0])
+        found.append((error, delay, cost, plus.astype(np.float32), cleaner))
     if not found:
         return None
-    error, delay, cost, plus, cleaner = found
+    error, delay, cost, plus, cleaner = found[lowest_near_best([each[0] for each in found])]
     minus = experiment.scored(cleaner(experiment.parts.flipped))
     return [
         error,
@@ -111,7 +113,9 @@ def _measure(
     ]
 
 
-def table(rigs: list[str], rooms: range, seconds: float) -> Iterator[str]:
+def table(
+    rigs: list[str], methods: dict[str, Method], rooms: range, seconds: float
+) -> Iterator[str]:
     """Markdown. Delay and cost are those on `wholehead`, or else on the last rig."""
     results: dict[tuple[str, str], list[list[float]]] = {}
     for rig in rigs:
@@ -119,13 +123,13 @@ def table(rigs: list[str], rooms: range, seconds: float) -> Iterator[str]:
             print(f"{rig}, room {room}", file=sys.stderr)
             experiment = Experiment(SimulatorSettings(rig=rig, room=room), seconds)
             calibration = experiment.calibration()
-            for name, method in METHODS.items():
+            for name, method in methods.items():
                 if measured := _measure(method, experiment, calibration):
                     results.setdefault((name, rig), []).append(measured)
     costed = "wholehead" if "wholehead" in rigs else rigs[-1]
     yield f"| Error, distortion | {' | '.join(f'`{rig}`' for rig in rigs)} | Delay | Cost |"
     yield "|---" * (len(rigs) + 3) + "|"
-    for name, method in METHODS.items():
+    for name, method in methods.items():
         found = {
             rig: np.median(results[name, rig], axis=0) for rig in rigs if (name, rig) in results
         }
@@ -147,6 +151,7 @@ def main() -> int:
     )
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default, all")
     parser.add_argument("--rigs", nargs="+", default=[*RIGS], help="of the table")
+    parser.add_argument("--methods", nargs="+", default=[""], help="words in the table's rows")
     parser.add_argument("--rooms", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=80, help="of a run; the first 20 settle")
     asked = parser.parse_args()
@@ -160,7 +165,8 @@ def main() -> int:
                 print(figure, flush=True)
                 missed |= figure.missed
     if "table" in (asked.parts or parts):
-        print("", *table(asked.rigs, rooms, asked.seconds), sep="\n")
+        methods = {k: v for k, v in METHODS.items() if any(word in k for word in asked.methods)}
+        print("", *table(asked.rigs, methods, rooms, asked.seconds), sep="\n")
     return int(missed)
 
 

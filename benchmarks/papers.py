@@ -135,8 +135,9 @@ def phantom(placements: int, seconds: float) -> Iterator[Figure]:
                     errors_mm[method, label].append(1000 * np.linalg.norm(place - truth))
     for label, values in correlations.items():
         min_correlation = {"raw": None}.get(label, 0.9)
+        label = {"raw": "raw (made 0.5 by its size)"}.get(label, label)
         yield Figure(
-            f"Correlation with the phantom's source, {label}", values, at_least=min_correlation
+            f"Correlation with the phantom's source, {label}", values, None, min_correlation
         )
     for (method, label), values in sorted(errors_mm.items(), key=lambda item: item[0][0]):
         max_mm = None

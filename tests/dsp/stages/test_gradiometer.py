@@ -98,8 +98,8 @@ def test_it_agrees_with_mne():
     assert np.array_equal(ours[5:], data[5:])
 
 
-@pytest.mark.parametrize(("pattern", "least_db"), [("Artemis*.bin", 17), ("*.sqd", 0)])
-def test_real_references_of_the_first_half_clean_the_second(real_data, pattern, least_db):
+@pytest.mark.parametrize("pattern", ["Artemis*.bin", "test_2s.sqd", "kit_nyu_5s.sqd"])
+def test_real_references_of_the_first_half_clean_the_second_as_mne_does(real_data, pattern):
     with open_recording(next((real_data / "squid").glob(pattern))) as recording:
         data, layout = recording.read(recording.first, recording.samples), recording.layout
         bad = bad_channels(recording.events, recording.first, recording.stop)
@@ -108,5 +108,11 @@ def test_real_references_of_the_first_half_clean_the_second(real_data, pattern, 
     data = signal.sosfiltfilt(signal.butter(4, (1, 150), "bandpass", fs=1000, output="sos"), data)
     first, second = np.array_split(data, 2, axis=1)
     cleaned = run(make_chain(make_spec(layout, 1000, "gradiometer"), first), second)
-    rows = layout.rows("primary")
-    assert np.median(20 * np.log10(second[rows].std(axis=1) / cleaned[rows].std(axis=1))) > least_db
+    rows, references = layout.rows("primary"), layout.rows("reference")
+    raw = mne.io.RawArray(first, to_info(layout, 1000), verbose="error")
+    weights = mne.preprocessing.regress_artifact(
+        raw, picks=rows, picks_artifact=references, verbose="error"
+    )[1]
+    theirs = second[rows] - weights @ second[references]
+    np.testing.assert_allclose(cleaned[rows].std(axis=1), theirs.std(axis=1), rtol=1e-3)
+    assert np.median(cleaned[rows].std(axis=1) / second[rows].std(axis=1)) < 1
