@@ -243,7 +243,8 @@ def worn(seconds: float = 600) -> Iterator[str]:
         gaps = count_gaps(Path(folder), status)
     models = status["learner"]
     held = not (gaps or recorder.returncode or models["late"]) and models["models"]
-    yield f"{gaps} gaps; {models['late']} of {models['models']} models late: {'met' if held else 'MISSED'}"
+    verdict = "met" if held else "MISSED"
+    yield f"{gaps} gaps; {models['late']} of {models['models']} models late: {verdict}"
     yield from (f"{name}: {spread(delays)}" for name, delays in found.items())
     yield f"fast against raw: {ratio(np.median(found['fast']) / np.median(found['raw']), 2)}"
     yield f"{load:.0%} of a core; {memory:.0f} MB"

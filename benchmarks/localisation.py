@@ -14,8 +14,9 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import peers
 from common import UNSEEN_ROOM, Experiment, Figure, Pipeline
-from peers import PEERS, Spatial
+from peers import Spatial
 from scipy import signal
 from threadpoolctl import threadpool_limits
 
@@ -33,8 +34,15 @@ GAIN_HZ = (3.5, 5, 8, 11, 14, 17, 20.5, 24, 27, 31, 35, 39, 43)
 GRID_M, FINER_M = 0.007, (0.003, 0.001)
 # Of a covariance's mean eigenvalue, added to its diagonal: the default of MNE's beamformer.
 LOADING = 0.05
+# The usual settings. The rank of least error would leave a small array too few dimensions.
 METHODS = {
-    **{name: make for name, make in PEERS.items() if name != "MNE regression"},
+    "untreated": peers.untreated,
+    "HFC 1": partial(peers.hfc, orders=[1]),
+    "HFC 2": partial(peers.hfc, orders=[2]),
+    "AMM": peers.amm,
+    "AMM, temporal": partial(peers.amm, correlation=0.98),
+    "SSP 8": partial(peers.ssp, ranks=[8]),
+    "S3P 3": partial(peers.s3p, ranks=[3]),
     "opmd, clean": Experiment.pipeline,
 }
 

@@ -1,10 +1,10 @@
 """The methods that labs use today, fitted to a simulated experiment.
 
-Regression, HFC and SSP are MNE's own. AMM and S3P, which MNE lacks, are opmd's stages. Orders and
-ranks are chosen by `lowest_near_best`, which looks at the truth as no lab could.
+Regression, HFC and SSP are MNE's own. AMM and S3P, which MNE lacks, are opmd's stages. Of several
+orders or ranks `lowest_near_best` chooses one, by looking at the truth as no lab could.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,8 +17,6 @@ from opmd.core.errors import ConfigError
 from opmd.formats.mne.info import to_info
 from opmd.pipeline.config.schema import load_config
 
-_MAX_SSP_RANK = 24
-_S3P_RANKS = (2, 3, 4, 5, 6, 8, 10)
 # With fewer primaries AMM is only HFC of order 2.
 _AMM_CHANNELS = 108
 
@@ -55,9 +53,9 @@ def regression(experiment: Experiment) -> Spatial:
     return Spatial(experiment, matrix)
 
 
-def hfc(experiment: Experiment) -> Spatial:
+def hfc(experiment: Experiment, orders: Sequence[int] = (1, 2, 3)) -> Spatial:
     info = to_info(experiment.layout, experiment.rate)
-    orders = (order for order in (1, 2, 3) if order * (order + 2) < len(experiment.primaries))
+    orders = [order for order in orders if order * (order + 2) < len(experiment.primaries)]
     return _chosen(
         experiment,
         (
@@ -67,22 +65,24 @@ def hfc(experiment: Experiment) -> Spatial:
     )
 
 
-def ssp(experiment: Experiment) -> Spatial:
+def ssp(experiment: Experiment, ranks: Sequence[int] = range(1, 25)) -> Spatial:
     """From the empty room."""
     empty_room = _as_raw(experiment, experiment.filtered(experiment.empty)).pick(
         experiment.primaries
     )
-    max_rank = min(_MAX_SSP_RANK, len(experiment.primaries) - 1)
-    projectors = mne.compute_proj_raw(empty_room, duration=None, n_mag=max_rank, verbose="error")
-    return _chosen(experiment, (projectors[:rank] for rank in range(1, max_rank + 1)))
+    ranks = [rank for rank in ranks if rank < len(experiment.primaries)]
+    projectors = mne.compute_proj_raw(empty_room, duration=None, n_mag=ranks[-1], verbose="error")
+    return _chosen(experiment, (projectors[:rank] for rank in ranks))
 
 
-def s3p(experiment: Experiment) -> Pipeline:
+def s3p(experiment: Experiment, ranks: Sequence[int] = (2, 3, 4, 6, 10)) -> Pipeline:
     """From the empty room."""
-    ranks = [rank for rank in _S3P_RANKS if rank < len(experiment.primaries)]
+    ranks = [rank for rank in ranks if rank < len(experiment.primaries)]
     configs = [load_config(stages="filter,s3p", sets=[f"s3p.rank={rank}"]) for rank in ranks]
-    calibration = experiment.calibration(configs[-1])
+    calibration = experiment.calibration()
     cleaners = [Pipeline(c, experiment.layout, experiment.rate, calibration) for c in configs]
+    if len(cleaners) == 1:
+        return cleaners[0]
     errors = [experiment.error(cleaner(experiment.parts.data)) for cleaner in cleaners]
     return cleaners[lowest_near_best(errors)]
 

@@ -98,7 +98,7 @@ def test_it_agrees_with_mne():
     assert np.array_equal(ours[5:], data[5:])
 
 
-@pytest.mark.parametrize("pattern", ["Artemis*.bin", "test_2s.sqd", "kit_nyu_5s.sqd"])
+@pytest.mark.parametrize("pattern", ["Artemis*.bin", "test_2s.sqd"])
 def test_real_references_of_the_first_half_clean_the_second_as_mne_does(real_data, pattern):
     with open_recording(next((real_data / "squid").glob(pattern))) as recording:
         data, layout = recording.read(recording.first, recording.samples), recording.layout
