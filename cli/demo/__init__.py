@@ -18,6 +18,9 @@ def demo(
     ] = Path("opmd-demo"),
     rig: Annotated[str, Option(help="paper, card32, wholehead, dual:N or triaxial:N.")] = "card32",
     address: DaemonAddress = None,
+    worn: Annotated[
+        bool, Option(help="A helmet on a moving head in a busy room, or still in a quiet one.")
+    ] = True,
 ) -> None:
     """The whole job on the simulator: empty room, daemon, viewer, recording and scores.
 
@@ -29,7 +32,7 @@ def demo(
     from .session import run_demo
 
     with stop_on_signals() as stop, progress_bar("Recording") as progress:
-        done = run_demo(rig, seconds, output, address, not no_browser, stop, progress)
+        done = run_demo(rig, worn, seconds, output, address, not no_browser, stop, progress)
     scores = score_demo(done)
     print(*scores.lines(), sep="\n", flush=True)
 

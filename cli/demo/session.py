@@ -37,6 +37,7 @@ class Demo:
 
 def run_demo(
     rig: str,
+    worn: bool,
     seconds: float,
     folder: Path,
     address: str | None,
@@ -47,7 +48,7 @@ def run_demo(
     """Calibrate, then serve, view and record for `seconds` or until `stop` is set."""
     if not _MIN_S <= seconds <= _MAX_S:
         raise ConfigError(f"--seconds must be between {_MIN_S:g} and {_MAX_S:g}.")
-    config = load_config(options={"simulate": {"rig": rig}, "address": address})
+    config = load_config(options={"simulate": {"rig": rig, "worn": worn}, "address": address})
     if not (wanted := Address.parse(config.address)).is_loopback:
         raise ConfigError(f"The demo serves this machine only. Give --address {DEFAULT_ADDRESS}.")
     folder.mkdir(parents=True, exist_ok=True)
@@ -66,10 +67,11 @@ def run_demo(
             command = ChildCommand(scratch, name, *arguments, "--address", at)
             return stack.enter_context(closing(command))
 
+        scene = "--simulate", rig, "--set", f"simulate.worn={str(worn).lower()}"
         # Another program, such as a second demo, can take the port before the daemon binds it.
         for retries in (2, 1, 0):
             at = _free_address(wanted)
-            daemon = start("serve", "--simulate", rig, "--calibration", scratch / "room.npz")
+            daemon = start("serve", *scene, "--calibration", scratch / "room.npz")
             if daemon.wait_for_line("Serving", stop) or stop.is_set():
                 break
             if not retries:

@@ -144,6 +144,8 @@ def _description(event: Event) -> str:
             return "BAD_ACQ_SKIP" if fields.get("reason") == "skip" else "BAD_gap"
         case "burst":
             return "BAD_burst"
+        case "repair":
+            return f"repair/{fields.get('source', 'transient')}"
         case "channel":
             state = fields.get("reason", "bad") if fields.get("bad") else "good"
             return f"channel/{'warning' if 'warning' in fields else state}/{fields.get('channel')}"

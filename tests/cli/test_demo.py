@@ -12,7 +12,7 @@ def test_the_demo_records_and_scores_a_run_though_its_port_and_run_number_are_ta
     with socket.create_server(("127.0.0.1", 0)) as taken:
         address = f"127.0.0.1:{taken.getsockname()[1]}"
         options = ("--rig", "paper", "--seconds", 4, "-o", tmp_path, "--address", address)
-        done = opmd("demo", "--no-browser", *options)
+        done = opmd("demo", "--no-browser", "--no-worn", *options)
     assert "The viewer is at http://127.0.0.1:" in done.stderr
     scores = dict(re.findall(r"^  (\S.*?) +([\d.]+)  ", done.stdout, re.MULTILINE))
     assert 0.8 < float(scores["Error"]) < 3
