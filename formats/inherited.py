@@ -131,7 +131,8 @@ def _same_annotation(row: Event, candidates: Sequence[Labelled], rate: float) ->
     text = row.fields.get("text", "BAD_ACQ_SKIP")
     length = row.fields.get("samples", 0) + row.fields.get("duration_s", 0) * rate
     for each in candidates:
-        is_alike = {text, from_cell(text)} & {each.description, as_stored(each.description)}
+        spellings = {each.description.strip(), as_stored(each.description).strip()}
+        is_alike = spellings & {text, from_cell(text).strip()}
         if is_alike and abs(each.stop - each.first - length) < 1:
             return each
     return None

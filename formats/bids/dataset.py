@@ -1,12 +1,11 @@
 """A BIDS dataset, to which recordings are added all or not at all."""
 
+import logging
 import re
 import shutil
-import warnings
 from collections.abc import Callable, Generator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from importlib.util import find_spec
 from itertools import count
 from pathlib import Path
@@ -20,17 +19,23 @@ from ..mne.write import Projectors, save_fif
 from ..readers import open_recording
 from ..recording import Recording
 from ..store.drafts import draft_folder
-from ..store.output import refuse_existing
+from ..store.inheritance import applicable, entities, merged_json
+from ..store.output import refuse_existing, write_json
 from ..store.run_paths import RunPaths
 from ..store.sharing import replace
-from .sidecars import DERIVATIVES, QUSPIN_COILS, describe_derivatives, mend_sidecars
+from ..tables.dates import to_datetime
+from ..tables.text import read_json
+from .shared import with_rows
+from .sidecars import DERIVATIVES, Sidecars, derivative_keys, sidecars_of
 
 if TYPE_CHECKING:
-    from mne.io import BaseRaw
     from mne_bids import BIDSPath
 
-# Files that several recordings share, and that MNE-BIDS extends.
-_SHARED = ("README*", "participants.*", "dataset_description.json", "sub-*/**/*_scans.tsv")
+log = logging.getLogger(__name__)
+
+_INDENT = 4  # As MNE-BIDS writes JSON.
+_OF_A_RUN = re.compile(r".*_(meg|channels|events|positions)\.[\w.]+")
+_POINTS = ("HeadCoilCoordinates", "AnatomicalLandmarkCoordinates")
 
 
 @dataclass(frozen=True)
@@ -60,10 +65,14 @@ class Labels:
 
 
 class Dataset:
-    """A draft of additions to the BIDS dataset at `root`. Get one from `open_dataset`."""
+    """A draft of additions to the BIDS dataset at `root`. Get one from `open_dataset`.
+
+    The draft holds only the files that are new or changed, each at its place within the dataset.
+    """
 
     def __init__(self, root: Path, draft: Path, overwrite: bool) -> None:
         self._root, self._draft, self._overwrite = root, draft, overwrite
+        self._replaced: set[Path] = set()
 
     def add(
         self,
@@ -78,40 +87,48 @@ class Dataset:
         `empty_room` is what `add_empty_room` returned.
         """
         labels, cleaned = labels.completed(recording), recording.is_cleaned
-        target = _bids_path(self._draft / DERIVATIVES if cleaned else self._draft, labels)
+        target = _bids_path(self._root / DERIVATIVES if cleaned else self._root, labels)
         if cleaned:
             target.update(description=recording.stream)
         if target.subject == "emptyroom" and target.task == "noise":
             target.update(session=_day(recording))
-        if target.fpath.exists():
+        if _files_of(self._drafted(_fif(target))):
             raise ConfigError(f"Two recordings would both be {target.basename}. Give each a --run.")
-        refuse_existing(self._final(target), self._overwrite)
+        for file in (old := _files_of(_fif(target))):
+            refuse_existing(file, self._overwrite)
+        self._replaced.update(old)
         # A derivative reaches the raw dataset through the link that its description names.
         link = "bids:raw:" if cleaned else ""
         keys = {"AssociatedEmptyRoom": link + empty_room.as_posix()} if empty_room else {}
-        self._write(recording, target, projectors, keys, progress)
-        if cleaned:
-            describe_derivatives(self._draft)
-        return self._final(target)
+        return self._write(recording, target, projectors, keys, progress)
 
     def add_empty_room(self, recording: Recording) -> Path:
         """Returns its path within the dataset. One that is already there is not written again."""
-        target = _bids_path(self._draft, Labels("emptyroom", _day(recording), "noise"))
-        for run in count(2):
-            if not self._final(target).exists():
-                self._write(recording, target, (), {}, lambda _: None)
-                break
-            if _same_samples(recording, self._final(target)):
-                break
-            target.update(run=f"{run:02d}")
-        return self._final(target).relative_to(self._root)
+        target = _bids_path(self._root, Labels("emptyroom", _day(recording), "noise"))
+        runs = count(2)
+        while old := _files_of(_fif(target)):
+            fif = next((file for file in old if file.suffix == ".fif"), None)
+            if fif and _same_samples(recording, fif):
+                return fif.relative_to(self._root)
+            target.update(run=f"{next(runs):02d}")
+        return self._write(recording, target, (), {}, lambda _: None).relative_to(self._root)
 
-    def _final(self, target: "BIDSPath") -> Path:
-        """Past 2 GB, the first of the parts."""
-        path = self._root / target.directory.relative_to(self._draft) / target.basename
-        first_part = target.copy().update(split="01").basename
-        found = (folder / first_part for folder in (path.parent, target.directory))
-        return path.with_name(first_part) if any(part.exists() for part in found) else path
+    def commit(self) -> None:
+        """Move the draft into the dataset, the samples last, and remove what they replace."""
+        files = [file for file in self._draft.rglob("*") if file.is_file()]
+        with signals_deferred():
+            for file in sorted(files, key=lambda file: file.suffix == ".fif"):
+                final = self._root / file.relative_to(self._draft)
+                final.parent.mkdir(parents=True, exist_ok=True)
+                if final.is_file():
+                    shutil.copymode(final, file)
+                replace(file, final)
+                self._replaced.discard(final)
+            for file in self._replaced:
+                file.unlink(missing_ok=True)
+
+    def _drafted(self, final: Path) -> Path:
+        return self._draft / final.relative_to(self._root)
 
     def _write(
         self,
@@ -120,21 +137,103 @@ class Dataset:
         projectors: Projectors,
         keys: dict[str, Any],
         progress: Callable[[float], None],
-    ) -> None:
+    ) -> Path:
+        """Returns the path that the FIF file will have; past 2 GB, that of the first part."""
+        fif, top = _fif(target), Path(str(target.root))
+        self._drafted(fif).parent.mkdir(parents=True, exist_ok=True)
+        parts = save_fif(self._drafted(fif), recording, projectors, progress, for_bids=True)
+        with draft_folder(self._draft) as scratch:
+            sidecars = sidecars_of(recording, parts[0], target.copy().update(root=scratch))
+            self._add_missing(scratch, top)
+        self._write_run(fif, sidecars, keys)
+        self._write_coordinates(fif, sidecars.coordinates)
+        self._add_rows(top / "participants.tsv", [sidecars.participant])
+        if target.session:
+            subject = f"sub-{target.subject}"
+            if (sessions := top / subject / f"{subject}_sessions.tsv").exists():
+                self._add_rows(sessions, [{"session_id": f"ses-{target.session}"}])
+        self._list_scans(recording, fif, parts)
+        return fif.with_name(parts[0].name)
+
+    def _add_missing(self, scratch: Path, top: Path) -> None:
+        """Give a new dataset its description and README. Those that exist are the user's."""
+        described = read_json(scratch / "dataset_description.json")
+        contents = {top: described | derivative_keys(), self._root: described}
+        for folder, content in contents.items():
+            if not (path := folder / "dataset_description.json").exists():
+                write_json(self._drafted(path), content, _INDENT)
+        for pattern, name in (("README*", "README"), ("participants.*", "participants.json")):
+            if not any(top.glob(pattern)):
+                shutil.copy(scratch / name, self._drafted(top / name))
+
+    def _write_run(self, fif: Path, sidecars: Sidecars, keys: dict[str, Any]) -> None:
+        """The run's own sidecars. They hide nothing that the user has stated for many runs."""
+
+        def own(ending: str) -> Path:
+            return self._drafted(fif.with_name(fif.name.removesuffix("meg.fif") + ending))
+
+        def inherited(ending: str) -> dict[str, Any]:
+            return merged_json([f for f in applicable(fif, ending) if not self._is_replaced(f)])
+
+        stated = inherited("meg.json")
+        description = {
+            key: value
+            for key, value in (sidecars.description | keys).items()
+            if key not in stated or (value != "n/a" and key not in ("TaskName", "Manufacturer"))
+        }
+        write_json(own("meg.json"), description, _INDENT)
+        tables = {"channels.tsv": sidecars.channels}
+        if len(sidecars.events) > 1:
+            tables["events.tsv"], stated = sidecars.events, inherited("events.json")
+            if columns := {k: x for k, x in sidecars.event_columns.items() if k not in stated}:
+                write_json(own("events.json"), columns, _INDENT)
+        for ending, rows in tables.items():
+            own(ending).write_bytes("".join("\t".join(row) + "\n" for row in rows).encode())
+
+    def _is_replaced(self, file: Path) -> bool:
+        return any(file.absolute() == old.absolute() for old in self._replaced)
+
+    def _write_coordinates(self, fif: Path, content: dict[str, Any]) -> None:
+        """A session's runs share one file. It changes only when its only run is replaced."""
+        if not content:
+            return
+        final = fif.with_name(fif.name.partition("_task-")[0] + "_coordsystem.json")
+        draft = self._drafted(final)
+        if not (source := draft if draft.exists() else final).exists():
+            write_json(draft, content, _INDENT)
+            return
+        present = read_json(source)
+        if all(_same_points(present.get(key), content[key]) for key in _POINTS):
+            return
+        runs = {file for file in fif.parent.glob("*_meg.*") if file.suffix != ".json"}
+        if runs and runs <= self._replaced and source == final:
+            write_json(draft, present | {key: content[key] for key in _POINTS}, _INDENT)
+        elif any(content[key] for key in _POINTS):
+            log.warning(
+                "%s is kept, though this run's landmarks differ. They are in its FIF file; to have "
+                "them in a sidecar too, give the run its own --session.",
+                final,
+            )
+
+    def _list_scans(self, recording: Recording, fif: Path, parts: list[Path]) -> None:
+        """The date is that of the file's sample 0, since MNE-BIDS reads it so."""
         import mne
 
-        with (
-            draft_folder(self._draft) as folder,
-            warnings.catch_warnings(action="ignore"),
-            mne.use_log_level("error"),
-        ):
-            save_fif(path := folder / "whole_raw.fif", recording, projectors, progress)
-            raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
-            try:
-                _write_raw(raw, target)
-            except (ValueError, RuntimeError, KeyError, TypeError) as error:
-                raise OpmdError(f"MNE-BIDS cannot add {recording.path}: {error}") from error
-        mend_sidecars(raw, target, recording, keys)
+        date = "n/a"
+        if recording.start_ns:
+            raw = mne.io.read_raw_fif(parts[0], allow_maxshield="yes", verbose="error")
+            date_ns = recording.start_ns - round(raw.first_samp / recording.rate * 1e6) * 1000
+            date = to_datetime(date_ns).isoformat(timespec="microseconds").replace("+00:00", "Z")
+        self._add_rows(
+            fif.parent.with_name(fif.name.partition("_task-")[0] + "_scans.tsv"),
+            [{"filename": f"meg/{part.name}", "acq_time": date} for part in parts],
+            [f"meg/{file.name}" for file in (*_files_of(fif), *parts)],
+        )
+
+    def _add_rows(
+        self, table: Path, rows: list[dict[str, str]], replacing: list[str] | None = None
+    ) -> None:
+        with_rows(table, self._drafted(table), rows, replacing or ())
 
 
 @contextmanager
@@ -146,51 +245,38 @@ def open_dataset(root: Path, overwrite: bool = False) -> Generator[Dataset]:
         raise ConfigError(f"{root} is a file. Name a folder for BIDS, or end the name in .fif.")
     beside = next(folder for folder in (root, *root.resolve().parents) if folder.is_dir())
     with draft_folder(beside) as draft:
-        for top in (root, root / DERIVATIVES):
-            for shared in (file for pattern in _SHARED for file in top.glob(pattern)):
-                _transfer(shared, draft / shared.relative_to(root), shutil.copy)
-        yield Dataset(root, draft, overwrite)
-        with signals_deferred():
-            for file in sorted(draft.rglob("*"), key=lambda file: file.suffix == ".fif"):
-                # MNE-BIDS leaves its lock files behind.
-                if file.is_file() and file.suffix != ".lock":
-                    _transfer(file, root / file.relative_to(draft), replace)
+        yield (dataset := Dataset(root, draft, overwrite))
+        dataset.commit()
 
 
 def _bids_path(root: Path, labels: Labels) -> "BIDSPath":
     from mne_bids import BIDSPath
 
-    entities: dict[str, Any] = vars(labels) | {"run": labels.run and f"{labels.run:02d}"}
-    return BIDSPath(**entities, root=root, datatype="meg", suffix="meg", extension=".fif")
+    named: dict[str, Any] = vars(labels) | {"run": labels.run and f"{labels.run:02d}"}
+    return BIDSPath(**named, root=root, datatype="meg", suffix="meg", extension=".fif")
 
 
-def _write_raw(raw: "BaseRaw", target: "BIDSPath") -> None:
-    from mne_bids import write_raw_bids
-
-    try:
-        write_raw_bids(raw, target, overwrite=True, verbose="error")
-    except (KeyError, TypeError):
-        # MNE-BIDS knows only some coils, and takes KIT's only in KIT's own format. It is given a
-        # stand-in to describe, which the true file then replaces.
-        stand_in = raw.copy()
-        for entry, kind in zip(stand_in.info["chs"], raw.get_channel_types(), strict=True):
-            if kind in ("mag", "ref_meg"):
-                entry["coil_type"] = QUSPIN_COILS[-1]
-        write_raw_bids(stand_in, target, overwrite=True, verbose="error")
-        raw.save(target.directory / target.basename, overwrite=True, split_naming="bids")
+def _fif(target: "BIDSPath") -> Path:
+    return target.directory / target.basename
 
 
-def _transfer(source: Path, target: Path, how: Callable[[Path, Path], object]) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    how(source, target)
+def _files_of(fif: Path) -> list[Path]:
+    """The samples, in any format and all their parts, and the sidecars of this one run."""
+    found = (file for file in fif.parent.glob("sub-*") if _OF_A_RUN.fullmatch(file.name))
+    return sorted(file for file in found if entities(file) == entities(fif))
 
 
 def _day(recording: Recording) -> str:
-    seconds = recording.start_ns / 1e9 or recording.path.stat().st_mtime
-    if recording.start_ns:
-        # MNE dates sample 0.
-        seconds -= recording.first / recording.rate
-    return datetime.fromtimestamp(seconds, UTC).strftime("%Y%m%d")
+    return f"{to_datetime(recording.start_ns or recording.path.stat().st_mtime_ns):%Y%m%d}"
+
+
+def _same_points(present: Any, points: dict[str, list[float]]) -> bool:
+    try:
+        return (present or {}).keys() == points.keys() and all(
+            np.allclose(present[name], at, atol=1e-5) for name, at in points.items()
+        )
+    except (AttributeError, TypeError, ValueError):
+        return False
 
 
 def _same_samples(recording: Recording, path: Path) -> bool:

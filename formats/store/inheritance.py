@@ -34,6 +34,7 @@ def applicable(path: Path, ending: str) -> list[Path]:
             if file.name.rpartition("_")[2] == ending and (keys := entities(file)) is not None
         }
         fitting = [file for file in named if named[file].items() <= own.items() and file.is_file()]
+        fitting = [file for file in fitting if named[file] == own or not _is_anothers(file, ending)]
         found += sorted(fitting, key=lambda file: (len(named[file]), file.name))
     return found
 
@@ -44,6 +45,13 @@ def nearest(path: Path, ending: str) -> Path | None:
 
 def merged_json(files: list[Path]) -> dict[str, Any]:
     return {key: value for file in files for key, value in read_json(file).items()}
+
+
+def _is_anothers(sidecar: Path, ending: str) -> bool:
+    """Whether it belongs to a recording beside it, such as one with no run in its name."""
+    prefix = sidecar.name.removesuffix(ending)
+    endings = ("meg.fif", "split-01_meg.fif", "meg.bin")
+    return any(sidecar.with_name(prefix + samples).exists() for samples in endings)
 
 
 def _levels(path: Path) -> list[Path]:

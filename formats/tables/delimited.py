@@ -53,17 +53,19 @@ class Table:
     Look at `head` and call `start_at`, or let `find_header` do so; then stream `rows` or `numbers`.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, first_label: str = "") -> None:
+        """If a line starts with `first_label`, what follows that is the delimiter."""
         self.path = path
         self.header = Row(0, [])
         self._after = 0
         self._encoding = find_encoding(path)
         self._warned_of_missing = False
-        lines = list(islice(filter(lambda line: _has_content(line[1]), self._lines()), _HEAD_LINES))
+        lines = list(islice(filter(lambda line: _has_content(line[1]), self.lines()), _HEAD_LINES))
         if not lines:
             raise OpmdError(f"{path} is empty. Check that it was saved or copied whole.")
-        self._delimiter = _find_delimiter([text for _, text in lines])
-        self.head = [row for line in lines if (row := self._row(*line)).cells]
+        self.delimiter = _find_delimiter([text for _, text in lines], first_label)
+        """None stands for runs of blanks."""
+        self.head = [row for line in lines if (row := self.row(*line)).cells]
         """The first rows of the file, titles and header included."""
 
     def error(self, line: int, problem: str) -> OpmdError:
@@ -96,7 +98,7 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """Rows after the header, but for empty ones and repeats of the header."""
-        return self._to_rows(islice(self._lines(), self._after, None))
+        return self._to_rows(islice(self.lines(), self._after, None))
 
     def number(self, row: Row, column: int, exponent: int = 0) -> float:
         """The cell's value times 10 ** `exponent`, rounded only once."""
@@ -113,18 +115,25 @@ class Table:
         return float(Decimal(text).scaleb(exponent)) if exponent else float(text)
 
     def numbers(
-        self, columns: Sequence[int], note: bool = False, quiet: bool = False
+        self,
+        columns: Sequence[int],
+        note: bool = False,
+        quiet: bool = False,
+        lines: Iterator[tuple[int, str]] | None = None,
+        ragged: bool = False,
     ) -> Iterator[Array]:
         """Chunks of (rows, columns). With `note`, free text may end a row.
 
-        A missing value is NaN, with one warning unless `quiet`.
+        A missing value is NaN, with one warning unless `quiet`. `lines` are by default all after
+        the header. With `ragged`, a row may stop early.
         """
-        self._warned_of_missing = quiet
-        lines = islice(self._lines(), self._after, None)
+        self._warned_of_missing |= quiet
+        lines = lines or islice(self.lines(), self._after, None)
         while chunk := _next_chunk(lines, _CHUNK_CHARACTERS):
             values = self._parse_quickly([text for _, text in chunk], columns)
             if values is None:
-                texts = dict(chunk)
+                padding = (self.delimiter or "") * (max(columns) + 1) * ragged
+                texts = {line: text.rstrip("\n") + padding for line, text in chunk}
                 rows = [self._parse(r, texts[r.line], columns, note) for r in self._to_rows(chunk)]
                 values = np.array(rows).reshape(-1, len(columns))
             yield values
@@ -132,18 +141,18 @@ class Table:
     def _parse_quickly(self, lines: list[str], columns: Sequence[int]) -> Array | None:
         """NumPy's parser, for the usual chunk that holds nothing but whole rows of numbers."""
         if self._decimal_mark == ",":
-            if self._delimiter == "," or any("." in line for line in lines):
+            if self.delimiter == "," or any("." in line for line in lines):
                 return None
             lines = [line.replace(",", ".") for line in lines]
-        padding = f"\n {self._delimiter or ''}"
+        padding = f"\n {self.delimiter or ''}"
         if not (lines := [text for line in lines if (text := line.rstrip(padding))]):
             return None
         # Unused columns may hold text. They are still counted, so that a ragged row is noticed.
-        unused = set(range(len(lines[0].split(self._delimiter)))) - set(columns)
+        unused = set(range(len(lines[0].split(self.delimiter)))) - set(columns)
         skip: dict[int | str, Callable[[str], float]] = dict.fromkeys(unused, len)
         try:
             values = np.loadtxt(
-                lines, comments=None, delimiter=self._delimiter, converters=skip, ndmin=2
+                lines, comments=None, delimiter=self.delimiter, converters=skip, ndmin=2
             )
         except ValueError:
             return None
@@ -151,7 +160,7 @@ class Table:
         return values[:, columns] if fits else None
 
     def _parse(self, row: Row, text: str, columns: Sequence[int], note: bool) -> Array:
-        written = len(_split(text, self._delimiter))
+        written = len(_split(text, self.delimiter))
         if written <= max(columns) or (len(row.cells) > len(self.header.cells) and not note):
             remedy = "If the file was cut short, remove that line."
             if written > max(columns):
@@ -177,7 +186,7 @@ class Table:
             return proven
         for line, cell in cells:
             if "," in cell and is_number(cell):
-                if self._delimiter == ";":
+                if self.delimiter == ";":
                     return ","
                 raise self.error(
                     line,
@@ -185,9 +194,10 @@ class Table:
                     "Save the table with decimal points and without thousands separators.",
                 )
         dotted = any("." in cell and is_number(cell) for _, cell in cells)
-        return "," if self._delimiter == ";" and not dotted else "."
+        return "," if self.delimiter == ";" and not dotted else "."
 
-    def _lines(self) -> Iterator[tuple[int, str]]:
+    def lines(self) -> Iterator[tuple[int, str]]:
+        """Each line of the file, with its number."""
         with open_text(self.path, self._encoding) as stream:
             for line, text in enumerate(iter(partial(stream.readline, _MAX_LINE), ""), 1):
                 if len(text) == _MAX_LINE:
@@ -195,11 +205,11 @@ class Table:
                 yield line, text
 
     def _to_rows(self, lines: Iterable[tuple[int, str]]) -> Iterator[Row]:
-        rows = (self._row(line, text) for line, text in lines if _has_content(text))
+        rows = (self.row(line, text) for line, text in lines if _has_content(text))
         return (row for row in rows if row.cells and row.cells != self.header.cells)
 
-    def _row(self, line: int, text: str) -> Row:
-        cells = [cell.strip(_PADDING) for cell in _split(text, self._delimiter)]
+    def row(self, line: int, text: str) -> Row:
+        cells = [cell.strip(_PADDING) for cell in _split(text, self.delimiter)]
         while cells and not cells[-1]:
             cells.pop()
         return Row(line, cells)
@@ -237,13 +247,16 @@ def _split(text: str, delimiter: str | None) -> list[str]:
         return text.split(delimiter)
 
 
-def _find_delimiter(lines: list[str]) -> str | None:
+def _find_delimiter(lines: list[str], first_label: str) -> str | None:
     """The first that most lines hold; a comma comes late, as it may mark decimals.
 
     None stands for runs of blanks.
     """
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
         return declared[1]
+    for line in lines if first_label else ():
+        if labelled := re.match(rf'[ "]*{first_label}[ "]*([\t;|,])', line, re.I):
+            return labelled[1]
     # The last lines are past any title.
     bare = [re.sub(r'"[^"]*"', "q", line).strip(_PADDING) for line in lines[-20:]]
     for delimiter in "\t;|,":

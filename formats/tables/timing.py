@@ -1,7 +1,10 @@
-"""The sampling rate and the jumps that a column of time stamps shows."""
+"""The sampling rate, from a stated step or a column of time stamps; and that column's jumps."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +32,8 @@ class TimeColumn:
     start_s: float
     jumps: tuple[tuple[int, float], ...]
     """(sample, seconds): where otherwise even stamps leap, and by how much more than one step."""
+    tolerance: float = math.inf
+    """The fraction by which the rate may be off."""
 
     def markers(self) -> tuple[Event, ...]:
         return tuple(Event(sample, "marker", {"text": "BAD_time_jump"}) for sample, _ in self.jumps)
@@ -56,6 +61,53 @@ class TimeColumn:
         return found
 
 
+class StatedRate(NamedTuple):
+    """A rate that a header gives, and the fraction by which its rounding may have changed it."""
+
+    rate: float
+    tolerance: float
+
+    @classmethod
+    def of_step(cls, step_s: float | None) -> "StatedRate | None":
+        """The roundest rate that fits a step. A step has six decimals, or as many as it shows."""
+        if step_s is None or not 1e-9 < step_s < math.inf:
+            return None
+        is_single = float(np.float32(step_s)) == step_s
+        shown = Decimal(str(np.float32(step_s)) if is_single else repr(step_s)).as_tuple()
+        tolerance = max(0.51 * 10.0 ** min(-6, int(shown.exponent)) / step_s, 1e-12)
+        tolerance, rate = max(tolerance, 1e-7 * is_single), 1 / step_s
+        rounded = [float(f"{rate:.{digits}g}") for digits in range(1, 14)]
+        # A step that gives a whole rate is exact.
+        exact = [float(round(rate))] if abs(round(rate) / rate - 1) < 1e-9 else []
+        candidates = [*exact, *rounded[:2], 2.0 ** round(math.log2(rate)), *rounded[2:]]
+        return cls(next(x for x in candidates if abs(x / rate - 1) <= tolerance), tolerance)
+
+    def over(self, other: "StatedRate") -> float:
+        """The ratio of two rates: exactly 1 if their rounding explains the difference."""
+        ratio = self.rate / other.rate
+        return 1.0 if abs(ratio - 1) <= self.tolerance + other.tolerance else ratio
+
+    def doubts(self, origin: str) -> list[str]:
+        """A warning, unless the rate is exact enough, or is a usual one."""
+        is_usual = self.rate % 25 == 0 or math.log2(self.rate).is_integer()
+        if is_usual or self.tolerance < 1e-5:
+            return []
+        return [
+            f"{origin} gives the rate only to within {self.rate * self.tolerance:.2g} Hz. It is "
+            f"read at {self.rate:g} Hz; if that is wrong, pass --rate."
+        ]
+
+
+def best_rate(stated: StatedRate | None, timing: TimeColumn | None) -> float | None:
+    """The more exact of two statements that agree. Where they do not, the header's."""
+    if not stated or not timing or not timing.rate:
+        return stated.rate if stated else timing and timing.rate
+    off = abs(timing.rate / stated.rate - 1)
+    # The header's round number stands, unless the stamps are exact enough to rule it out.
+    is_better = timing.tolerance < off <= 2 * stated.tolerance + timing.tolerance
+    return timing.rate if is_better else stated.rate
+
+
 def measure_timing(read: Callable[[int, int], Array], samples: int) -> TimeColumn:
     """`read(offset, samples)` gives stamps in seconds."""
 
@@ -71,11 +123,11 @@ def measure_timing(read: Callable[[int, int], Array], samples: int) -> TimeColum
     period = float(np.median(head))
     # Stamps that are coarsely rounded, or taken once a block, show nothing but the mean rate.
     even = period > 0 and np.mean(np.abs(head - period) < _EVEN_WITHIN * period) > _EVEN_FRACTION
-    tolerance = _JUMP_PERIODS * period if even else max(1.0, 1000 * period)
+    max_off = _JUMP_PERIODS * period if even else max(1.0, 1000 * period)
     span, count, jitter, jumps = 0.0, 0, 0.0, []
     for offset, step in steps():
         known = np.isfinite(step)
-        is_jump = known & (np.abs(step - period) > tolerance)
+        is_jump = known & (np.abs(step - period) > max_off)
         if (step[is_jump] < -period).any() or len(jumps) > _MAX_JUMPS:
             return TimeColumn(None, start, ())
         jumps += [(offset + int(at), float(step[at] - period)) for at in np.flatnonzero(is_jump)]
@@ -86,6 +138,7 @@ def measure_timing(read: Callable[[int, int], Array], samples: int) -> TimeColum
         return TimeColumn(None, start, ())
     rate = float(count / span)
     # A whole number of hertz wins if the stamps are too coarse to tell the difference.
-    if round(rate) and abs(round(rate) / rate - 1) <= max(jitter * (1 + len(jumps)) / span, 1e-9):
+    tolerance = max(float(jitter * (1 + len(jumps)) / span), 1e-9)
+    if round(rate) and abs(round(rate) / rate - 1) <= tolerance:
         rate = float(round(rate))
-    return TimeColumn(rate, start, tuple(jumps))
+    return TimeColumn(rate, start, tuple(jumps), tolerance)

@@ -15,6 +15,11 @@ VOLT = {"V": 1.0, "mV": 1e-3, "uV": 1e-6}
 SECOND = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 METRE_EXPONENT = {"m": 0, "cm": -2, "mm": -3}
 
+_TRIGGER = re.compile(
+    r"trig|port\d|(?<![a-z])(ttl|stim|stimulus|digital|markers?|events?|sti ?\d+)(?![a-z])"
+    r"|(?<![a-z0-9])(di|dio|line|pfi)[ _]?\d+$",
+    re.I,
+)
 _SYMBOLS = (*TESLA, *VOLT, *SECOND, *METRE_EXPONENT)
 _SPELLINGS = {unit.lower(): unit for unit in _SYMBOLS} | {
     "tesla": "T",
@@ -50,7 +55,15 @@ def split_unit(label: str) -> tuple[str, str]:
 
 def is_units_row(cells: Sequence[str]) -> bool:
     """Whether a row under a header holds nothing but units and placeholders for none."""
-    return all(unit_symbol(cell) in _SYMBOLS or not cell.strip("-–[]() ") for cell in cells)
+    return all(
+        unit_symbol(cell) in _SYMBOLS or cell.strip("-–[]() ") in ("", "1|0") for cell in cells
+    )
+
+
+def is_trigger(label: str, unit: str) -> bool:
+    """Whether a channel's name or unit shows a trigger line, where a format has no types."""
+    is_named = bool(_TRIGGER.search(split_unit(label)[0]))
+    return unit == "1|0" or (is_named and unit_symbol(unit) not in TESLA)
 
 
 def layout_in_si(stated: Iterable[tuple[str, ChannelKind, str]]) -> tuple[Layout, Array]:

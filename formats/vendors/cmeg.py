@@ -4,6 +4,7 @@ import re
 import struct
 from bisect import bisect_right
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +15,18 @@ from ...core.layout import Channel, Layout
 from ...core.spans import with_listed_bad
 from ..fil.files import read_sidecar
 from ..fil.sidecars import ChannelTable
+from ..inputs import note_input
 from ..layouts import apply_layout
 from ..recording import ReadOptions, Recording
+from ..tables.dates import UNIX_FROM_1904_S
 from ..tables.delimited import Row, Table, fold
+from ..tables.events import read_events
 from ..tables.text import normalize_name, read_text
-from ..tables.timing import measure_timing
+from ..tables.timing import StatedRate, best_rate, measure_timing
 from ..tables.units import QUSPIN_VOLTS_PER_NT
 
-_UNIX_FROM_1904_S = 2082844800
+# The times are not exact: in a real file of 1200 Hz they give a rate 10 ppm higher.
+_CLOCK_TOLERANCE = 1e-4
 _BLOCK_HEADER = struct.Struct(">II")
 
 
@@ -37,6 +42,7 @@ class _Blocks:
         self.samples = self._starts[-1]
 
     def _index(self, path: Path) -> None:
+        note_input(path)
         size, at = path.stat().st_size, 0
         with path.open("rb") as stream:
             while at < size:
@@ -98,10 +104,17 @@ def read_cmeg(path: Path, options: ReadOptions, resources: ExitStack) -> Recordi
     if not blocks.samples:
         raise OpmdError(f"{path} holds no samples. Record it, or copy it, again.")
     timing = measure_timing(lambda *span: blocks.read(*span, rows=1)[0], blocks.samples)
-    rate = options.rate or described.SamplingFrequency or round(timing.rate or 0)
-    if not rate:
+    if timing.rate and abs(round(timing.rate) / timing.rate - 1) < _CLOCK_TOLERANCE:
+        timing = replace(timing, rate=float(round(timing.rate)), tolerance=_CLOCK_TOLERANCE)
+    # The sidecar's rate may be rounded to whole hertz.
+    nominal = described.SamplingFrequency
+    stated = StatedRate(nominal, 0.25 / nominal * nominal.is_integer()) if nominal else None
+    if not (rate := options.rate or best_rate(stated, timing)):
         raise ConfigError(f"The time in {path} does not rise, so the rate is unknown. Pass --rate.")
-    start_s = timing.start_s - _UNIX_FROM_1904_S
+    events = [*timing.markers()]
+    if sidecar("events.tsv").is_file():
+        events += read_events(sidecar("events.tsv"), nominal or rate)
+    start_s = timing.start_s - UNIX_FROM_1904_S
     return Recording(
         path,
         "cMEG",
@@ -110,9 +123,9 @@ def read_cmeg(path: Path, options: ReadOptions, resources: ExitStack) -> Recordi
         blocks.samples,
         lambda offset, samples: blocks.read(offset, samples)[1:],
         scale,
-        start_ns=round(start_s * 1e6) * 1000 if 0 < start_s < 2**32 else 0,
+        start_ns=round(start_s * 1e6) * 1000 if -2e9 < start_s < 2**32 else 0,
         line_hz=described.PowerLineFrequency,
-        events=with_listed_bad(timing.markers(), bad, 0, blocks.samples),
+        events=with_listed_bad(events, bad, 0, blocks.samples),
         details=described.model_extra or {},
         in_volts=True,
         warnings=timing.warnings(rate),

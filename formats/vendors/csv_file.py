@@ -7,14 +7,24 @@ from pathlib import Path
 from statistics import mode
 
 from ...core.errors import ConfigError, OpmdError
+from ...core.layout import ChannelKind
+from ..limits import check_channels
 from ..recording import ReadOptions, Recording
 from ..tables.delimited import Row, Table, fold, is_missing
 from ..tables.numerals import is_number
-from ..tables.text import normalize_name
-from ..tables.units import SECOND, is_units_row, layout_in_si, split_unit, unit_symbol
+from ..tables.text import from_inert, normalize_name
+from ..tables.units import (
+    SECOND,
+    TESLA,
+    is_trigger,
+    is_units_row,
+    layout_in_si,
+    split_unit,
+    unit_symbol,
+)
 from .text_samples import TextSamples
 
-_TIME_LABELS = {"time": "s", "epochtime": "s", "times": "s", "timems": "ms"}
+_TIME_LABELS = {"time": "s", "epochtime": "s", "times": "s", "timestamp": "s", "timems": "ms"}
 # Stamps between 2001 and 2100 are taken for Unix time.
 _UNIX_S = (1e9, 4.1e9)
 
@@ -22,7 +32,7 @@ _UNIX_S = (1e9, 4.1e9)
 def read_csv(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     table = Table(path)
     units = _find_header(table)
-    labels = [normalize_name(label) for label in table.header.cells]
+    labels = [from_inert(normalize_name(label)) for label in table.header.cells]
     words = _columns_of_words(table)
     left_out = [
         f"Column {at + 1} has no {'numbers' if label else 'name'}, and is left out."
@@ -36,7 +46,11 @@ def read_csv(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
         raise table.error(
             table.header.line, "no column but the time has a name. Name each channel."
         )
-    layout, scale = layout_in_si((labels[at], "primary", units[at]) for at in fields)
+    check_channels(len(fields), path)
+    has_tesla = any(unit in TESLA for unit in units) and not options.unit
+    layout, scale = layout_in_si(
+        (labels[at], _kind(labels[at], units[at], has_tesla), units[at]) for at in fields
+    )
     if not times and not options.rate:
         raise ConfigError(
             f"{path} has no `time` column in seconds, so its rate is unknown. Pass --rate."
@@ -44,7 +58,7 @@ def read_csv(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
     samples = TextSamples(table, fields + times[:1], resources)
     recording = samples.recording("CSV", layout, options.rate or math.nan, scale)
     recording.warnings += left_out
-    recording.in_volts = all(units[at] == "V" for at in fields)
+    recording.in_volts = all(units[fields[row]] == "V" for row in layout.field_rows)
     if times:
         second = SECOND.get(units[times[0]]) or SECOND[_TIME_LABELS[fold(labels[times[0]])]]
         timing = samples.timing(second)
@@ -58,6 +72,13 @@ def read_csv(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
         if _UNIX_S[0] < timing.start_s < _UNIX_S[1]:
             recording.start_ns = round(timing.start_s * 1e6) * 1000
     return recording
+
+
+def _kind(label: str, unit: str, has_tesla: bool) -> ChannelKind:
+    """Beside columns in tesla, one in any other unit is auxiliary."""
+    if is_trigger(label, unit):
+        return "trigger"
+    return "aux" if has_tesla and unit and unit not in TESLA else "primary"
 
 
 def _find_header(table: Table) -> list[str]:

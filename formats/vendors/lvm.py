@@ -1,54 +1,224 @@
-"""LabVIEW text files, as QuSpin's Neuro-1 writes them."""
+"""LabVIEW measurement files, as QuSpin's Neuro-1 and LabVIEW's own blocks write them."""
 
 import math
 import re
 from contextlib import ExitStack
-from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
+from statistics import mode
 
 from ...core.errors import ConfigError, OpmdError
+from ...core.events import Event
 from ...core.layout import ChannelKind
+from ..limits import check_channels, check_rate
 from ..recording import ReadOptions, Recording
-from ..tables.delimited import Row, Table, fold
-from ..tables.units import TESLA, layout_in_si, unit_symbol
-from .text_samples import TextSamples
+from ..tables.dates import UNIX_FROM_1904_S, parse_date
+from ..tables.delimited import Table
+from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing
+from ..tables.units import TESLA, is_trigger, layout_in_si, unit_symbol
+from .lvm_segments import Segment, read_lvm_segments
+from .placement import Piece, Timeline
 
-# `Delta_X` has six decimals, which is too few to give these exactly.
-_NEURO_1_RATES = (375.0, 750.0, 1500.0)
+# A segment's date may come from the computer's clock, which is read this much late or early.
+_CLOCK_SLACK_S = 0.02
+# An X beyond this is a date, in seconds from 1904.
+_ABSOLUTE_FROM_S = 1e9
 
 
 def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
-    table = Table(path)
-    if not table.find_header("X_Value"):
+    table = Table(path, first_label="X_Value")
+    header, segments = read_lvm_segments(table, resources)
+    if not table.header.cells:
         raise OpmdError(f"{path} has no line that starts with X_Value. Check that it is whole.")
-    above = {fold(row.cells[0]): row for row in table.head if row.line < table.header.line}
-    labels, units = table.header.cells, above.get("yunitlabel", Row(0, []))
-    columns = [
-        at for at, label in enumerate(labels) if fold(label) not in ("xvalue", "comment", "")
-    ]
-    if not columns:
-        raise table.error(table.header.line, "no channel is named. Check that the file is whole.")
-    layout, scale = layout_in_si(
-        (labels[at], _kind(labels[at], units.cell(at)), units.cell(at)) for at in columns
-    )
-    samples = TextSamples(table, [*columns, 0], resources, note=True)
-    timing = samples.timing()
-    rate = options.rate or _stated_rate(table, above.get("deltax"), columns[0]) or timing.rate
-    if not rate:
+    # By channel, the segments in which it has values, and how many it has in each write.
+    held: dict[str, list[tuple[Segment, int, int]]] = {}
+    for segment in segments:
+        counts = segment.counts
+        longest = max(counts.values(), default=0)
+        for name in segment.columns.column:
+            if not longest or counts.get(name) != 0:
+                held.setdefault(name, []).append((segment, counts.get(name, longest), longest))
+    if not held:
+        raise OpmdError(f"{path} has no samples. Check that it was saved whole.")
+    check_channels(len(held), path)
+    units = {name: own[0][0].text("yunitlabel", name) for name, own in held.items()}
+    layout, scale = layout_in_si((name, _kind(name, unit), unit) for name, unit in units.items())
+    _require_same_units(table, segments, units)
+
+    steps = {n: StatedRate.of_step(own[0][0].number("deltax", n)) for n, own in held.items()}
+    fields = [layout.names[row] for row in layout.field_rows] or layout.names
+    stated = mode([steps[name] for name in fields if steps[name]] or [None])
+    main = next((name for name in fields if steps[name] == stated), fields[0])
+    timings = [(segment, _timing(segment, main, n, most)) for segment, n, most in held[main]]
+    measured = _most_exact([timing for _, timing in timings], held[main], main, stated)
+    if not (own_rate := best_rate(stated, measured) or options.rate):
         raise ConfigError(f"{path} has no Delta_X and no rising X_Value. Pass --rate.")
-    recording = samples.recording("LVM", layout, rate, scale)
-    return replace(recording, events=timing.markers(), warnings=timing.warnings(rate))
+    check_rate(rate := options.rate or own_rate, path)
+
+    first = held[main][0][0]
+    date_ns = _date_ns(first, main)
+    first_times = lru_cache(None)(lambda columns, offset: columns.first_times(offset))
+    pieces = {}
+    for name, own in held.items():
+        stretch = stated.over(step) if stated and (step := steps[name]) else 1.0
+        xs = [_x(s, name, first_times(s.columns, s.offset)) for s, _, _ in own]
+        pieces[name] = _pieces(name, own, xs, (_x0(first, main), date_ns), stretch)
+    timeline = Timeline(layout, pieces, own_rate)
+
+    events = timeline.events()
+    warnings = timeline.warnings + _shortfalls(segments)
+    if measured:
+        warnings += measured.warnings(rate)
+    elif stated and not options.rate:
+        warnings += stated.doubts("Delta_X")
+    for segment, timing in timings:
+        if not (jumps := timing.markers() if timing else ()) and not segment.comments:
+            continue
+        at = timeline.sample_of(main, segment.columns.values, segment.offset)
+        events += [Event(at + jump.sample, jump.kind, jump.fields) for jump in jumps]
+        events += [Event(at + n, "marker", {"text": text}) for n, text in segment.comments.items()]
+    if not date_ns and {"date", "time"} <= header.keys():
+        date_ns = parse_date(f"{header['date'].cell(1)} {header['time'].cell(1)}")
+    return Recording(
+        path,
+        "LVM",
+        layout,
+        rate,
+        timeline.samples,
+        timeline.read,
+        scale,
+        start_ns=_start_ns(date_ns, timeline.start_s or 0.0),
+        events=tuple(sorted(events, key=lambda event: event.sample)),
+        warnings=warnings,
+    )
 
 
 def _kind(label: str, unit: str) -> ChannelKind:
     if unit_symbol(unit) in TESLA:
         return "primary"
-    if unit == "1|0" or re.fullmatch(r"(T|DI) ?\d+", label, re.I):
+    if is_trigger(label, unit) or re.fullmatch(r"T ?\d+", label, re.I):
         return "trigger"
     return "primary" if re.fullmatch(r"[XYZ]\d+", label, re.I) else "aux"
 
 
-def _stated_rate(table: Table, row: Row | None, column: int) -> float | None:
-    if row is None or not 1e-7 < (step := table.number(row, column)) < math.inf:
+def _require_same_units(table: Table, segments: list[Segment], units: dict[str, str]) -> None:
+    """One recording has one unit and one rate for each channel."""
+    seen: dict[tuple[str, str], object] = {}
+    checked = set()
+    for segment in segments:
+        for tag, read in (("yunitlabel", segment.text), ("deltax", segment.number)):
+            row = segment.tags.get(tag)
+            if row is None or (key := (segment.columns, *row.cells)) in checked:
+                continue
+            checked.add(key)
+            for name in units.keys() & segment.columns.column.keys():
+                if (value := read(tag, name)) and seen.setdefault((tag, name), value) != value:
+                    raise table.error(
+                        row.line,
+                        f"{row.cell(0)} of {name} changes from {seen[tag, name]} to {value}, so "
+                        "another recording starts here. Split the file.",
+                    )
+
+
+def _timing(segment: Segment, name: str, count: int, longest: int) -> TimeColumn | None:
+    """What the column of times shows, if the channel has one, with a value in every row."""
+    if name not in segment.columns.time_column or count != longest or segment.rows < 2:
         return None
-    return next((rate for rate in _NEURO_1_RATES if abs(1 / rate - step) <= 5.1e-7), 1 / step)
+    columns, offset = segment.columns, segment.offset
+    return measure_timing(lambda at, n: columns.times(name, offset + at, n), segment.rows)
+
+
+def _most_exact(
+    timings: list[TimeColumn | None],
+    held: list[tuple[Segment, int, int]],
+    name: str,
+    stated: StatedRate | None,
+) -> TimeColumn | None:
+    """Of the columns of times, and of the segments' `X0` if these follow on from each other."""
+    found = [timing for timing in timings if timing]
+    span_s = _x0(held[-1][0], name) - _x0(held[0][0], name)
+    if stated and span_s > 0:
+        rate = sum(segment.rows for segment, _, _ in held[:-1]) / span_s
+        whole = float(round(rate))
+        # X0 has at least six decimals. Segments that pause give a rate that Delta_X rules out.
+        if abs(rate / stated.rate - 1) <= 2 * stated.tolerance:
+            rate = whole if abs(whole / rate - 1) <= 1e-6 / span_s else rate
+            if all(abs(each.rate / rate - 1) <= each.tolerance for each in found if each.rate):
+                jumps = tuple(jump for each in found for jump in each.jumps)
+                found.append(TimeColumn(rate, 0.0, jumps, 1e-6 / span_s))
+    return min(found, key=lambda timing: timing.tolerance, default=None)
+
+
+def _x0(segment: Segment, name: str) -> float:
+    return segment.number("x0", name) or 0.0
+
+
+def _x(segment: Segment, name: str, times: dict[str, float]) -> float:
+    """The X of a channel's first value. A column of times that is shared is its first channel's."""
+    columns = segment.columns
+    if not math.isfinite(time := times.get(name, math.nan)):
+        return _x0(segment, name)
+    owner = next(n for n, at in columns.time_column.items() if at == columns.time_column[name])
+    own, owners = _x0(segment, name), _x0(segment, owner)
+    # X0 has more digits, but not every writer moves it on from segment to segment.
+    return own if abs(time - owners) < 1e-6 else time + own - owners
+
+
+def _date_ns(segment: Segment, name: str) -> int:
+    return _parsed(f"{segment.text('date', name)} {segment.text('time', name)}")
+
+
+_parsed = lru_cache(64)(parse_date)
+
+
+def _pieces(
+    name: str,
+    held: list[tuple[Segment, int, int]],
+    xs: list[float],
+    origin: tuple[float, int],
+    stretch: float,
+) -> list[Piece]:
+    """Each segment starts at its X; where that has not moved, at its date and time.
+
+    `origin` is the X and the date of the first field channel.
+    """
+    pieces: list[Piece] = []
+    (last_x, last_ns), last_s = origin, origin[0]
+    for (segment, count, longest), x in zip(held, xs, strict=True):
+        date_ns = _date_ns(segment, name)
+        clock_s = (date_ns - last_ns) / 1e9 if date_ns and last_ns else 0.0
+        by_clock = bool(clock_s) and (x <= last_x if pieces else x == last_x)
+        start_s = last_s + (clock_s if by_clock else x - last_x)
+        is_stated = not pieces or start_s != last_s
+        last_x, last_ns, last_s = x, date_ns, start_s
+        # Under one header come many writes, each as long as its longest channel.
+        write = longest if count < longest else segment.rows
+        for at in range(0, segment.rows, write):
+            pieces.append(
+                Piece(
+                    segment.columns.values,
+                    segment.offset + at,
+                    min(count if count < longest else write, segment.rows - at),
+                    start_s if is_stated and not at else None,
+                    _CLOCK_SLACK_S * by_clock,
+                    stretch,
+                )
+            )
+    return pieces
+
+
+def _shortfalls(segments: list[Segment]) -> list[str]:
+    for segment in segments:
+        if segment.rows < (stated := max(segment.counts.values(), default=0)):
+            return [
+                f"It is incomplete: the header on line {segment.tags['samples'].line} says "
+                f"{stated} samples, but {segment.rows} follow."
+            ]
+    return []
+
+
+def _start_ns(date_ns: int, x_s: float) -> int:
+    """X counts from the segment's date and time, or else from 1904."""
+    if _ABSOLUTE_FROM_S < x_s < 10 * _ABSOLUTE_FROM_S:
+        return round((x_s - UNIX_FROM_1904_S) * 1e6) * 1000
+    return date_ns and date_ns + (round(x_s * 1e6) * 1000 if abs(x_s) < 1e8 else 0)

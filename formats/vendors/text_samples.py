@@ -18,16 +18,14 @@ from ..tables.timing import TimeColumn, measure_timing
 class TextSamples:
     """The numbers in some columns of a table: first the channels, then any column of time.
 
-    With `note`, free text may end a row. The temporary file lasts as long as `resources`.
+    The temporary file lasts as long as `resources`.
     """
 
-    def __init__(
-        self, table: Table, columns: Sequence[int], resources: ExitStack, note: bool = False
-    ) -> None:
+    def __init__(self, table: Table, columns: Sequence[int], resources: ExitStack) -> None:
         self._path = table.path
         file = resources.enter_context(TemporaryFile())  # noqa: SIM115
         self._spool = Interleaved(file, np.float64, len(columns))
-        for values in table.numbers(columns, note):
+        for values in table.numbers(columns):
             self._spool.append(values.T)
         if not self._spool.appended:
             raise OpmdError(f"{table.path} has no samples. Check that it was saved whole.")

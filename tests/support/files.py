@@ -4,6 +4,7 @@ import json
 import struct
 
 import numpy as np
+import pytest
 
 from opmd.core.block import Block
 from opmd.core.layout import Channel, Layout
@@ -92,6 +93,49 @@ def lvm_text(values):
     ]
     rows = np.vstack((np.arange(values.shape[1]) / 750, values)).T
     return "\n".join(lines + ["\t".join(f"{x:.6f}" for x in row) for row in rows]) + "\n"
+
+
+def lvm_file(*segments, x_columns="One", separator="\t"):
+    header = (
+        f"LabVIEW Measurement\t\nSeparator\t{'Comma' if separator == ',' else 'Tab'}\n"
+        f"X_Columns\t{x_columns}\nTime_Pref\tRelative\n***End_of_Header***\t\n"
+    )
+    return (header + "".join(segments)).replace("\t", separator)
+
+
+def lvm_segment(units, rows, rate, x0=0, x_columns="One", time="12:00:00"):
+    """`units` is by channel. `x0` is one start for all, or one for each."""
+    starts, is_multi = np.broadcast_to(x0, len(units)), x_columns == "Multi"
+    between = "\t\t" if is_multi else "\t"
+    tags = {
+        "Samples": [len(row) for row in rows],
+        "Date": ["2024/03/01"] * len(units),
+        "Time": [time] * len(units),
+        "Y_Unit_Label": units.values(),
+        "X0": [f"{start:.16E}" for start in starts],
+        "Delta_X": [f"{1 / rate:.6f}"] * len(units),
+    }
+    lines = ["\t", f"Channels\t{len(units)}"]
+    lines += [f"{tag}\t{between.join(map(str, cells))}" for tag, cells in tags.items()]
+    labels = ("\tX_Value\t" if is_multi else "\t").join(units)
+    lines += ["***End_of_Header***", f"X_Value\t{labels}\tComment"]
+    for at in range(max(map(len, rows))):
+        cells = []
+        for row, start in zip(rows, starts, strict=True):
+            if is_multi or not cells:
+                cells.append(f"{start + at / rate:.6f}" * (x_columns != "No" and at < len(row)))
+            cells.append(f"{row[at]:.6f}" if at < len(row) else "")
+        lines.append("\t".join(cells))
+    return "\n".join(lines) + "\n"
+
+
+def write_tdms(path, *segments):
+    """Each segment has, by channel, the values and the properties."""
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(path) as writer:
+        for segment in segments:
+            writer.write_segment([nptdms.ChannelObject("g", n, *c) for n, c in segment.items()])
+    return path
 
 
 MOTIVE = """\

@@ -1,4 +1,5 @@
 import os
+import struct
 import tracemalloc
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from opmd.formats.mne.info import device_to_head
 from opmd.formats.readers import open_recording
 from opmd.formats.recording import ReadOptions
 from opmd.formats.writers import open_writer
-from support.files import FIDUCIALS, helmet, load, write
+from support.files import FIDUCIALS, helmet, load, noise, write
 
 pytestmark = pytest.mark.filterwarnings("ignore:This filename")
 
@@ -156,3 +157,64 @@ def test_writing_a_longer_file_takes_no_more_memory(tmp_path):
 
     peak(1)
     assert peak(40) < peak(4) + 400_000
+
+
+@pytest.mark.parametrize("days", [0.1, 3, 400])
+def test_mne_finds_each_event_and_the_date_however_long_the_daemon_was_up(tmp_path, days):
+    first, samples = round(days * 86_400_000), [1, 13, 499]
+    events = [Event(first + at, "marker", {"text": "go"}) for at in samples]
+    write(tmp_path / "a.fif", first=first, events=events, start_ns=1_700_000_000 * 10**9)
+    raw = read_raw(tmp_path / "a.fif")
+    assert mne.events_from_annotations(raw, verbose="error")[0][:, 0].tolist() == samples
+    assert raw.info["meas_date"].timestamp() == 1.7e9
+    raw.crop(0.01).save(tmp_path / "b.fif", verbose="error")
+    cropped, _ = load(tmp_path / "b.fif")
+    assert (cropped.first, list(cropped.events)) == (first + 10, events[1:])
+
+
+def test_an_annotation_moved_or_lengthened_in_mne_keeps_its_kind(tmp_path):
+    write(tmp_path / "a.fif", first=FIRST, events=EVENTS[2:4])
+    raw = read_raw(tmp_path / "a.fif")
+    raw.annotations.onset[0] += 0.001
+    raw.annotations.duration[1] = 0.03
+    raw.save(tmp_path / "b.fif", verbose="error")
+    assert load(tmp_path / "b.fif")[0].events == (
+        replace(EVENTS[2], sample=FIRST + 22),
+        Event(FIRST + 51, "gap", {"samples": 30, "reason": "overrun"}),
+    )
+
+
+@pytest.mark.parametrize("skip", [(0, 1021), (1021, 1500), (300, 400)])
+@pytest.mark.filterwarnings("error:invalid value")
+def test_a_skip_changes_neither_the_start_nor_the_length(tmp_path, skip):
+    event = Event(skip[0], "gap", {"samples": skip[1] - skip[0], "reason": "skip"})
+    written = write(tmp_path / "a.fif", data=noise(helmet(), 1500), events=[event])
+    recording, data = load(tmp_path / "a.fif")
+    assert (recording.first, recording.events) == (0, (event,))
+    assert_array_equal(data, written)
+
+
+@pytest.mark.parametrize("padding", [b"", bytes(40)])
+def test_a_whole_file_whose_last_tag_is_open_is_read(foreign, padding):
+    whole = load(foreign)[1]
+    foreign.write_bytes(foreign.read_bytes()[:-4] + bytes(4) + padding)
+    assert_array_equal(load(foreign)[1], whole)
+
+
+def test_a_file_cut_between_two_buffers_is_refused(foreign):
+    content = foreign.read_bytes()
+    foreign.write_bytes(content[: content.rindex(struct.pack(">iii", 300, 4, 8000))])
+    with pytest.raises(OpmdError, match="cut short"):
+        load(foreign)
+
+
+@pytest.mark.parametrize("by_way_of", ["b.fif", "b_meg.bin"])
+def test_the_header_states_no_filter_that_the_eeg_has_not_had(foreign, tmp_path, by_way_of):
+    with open_recording(foreign) as recording:
+        recording.details = {"Chain": [{"name": "filter", "settings": {"lowpass_hz": 40}}]}
+        export_file(recording, tmp_path / by_way_of)
+    with open_recording(tmp_path / by_way_of) as recording:
+        assert recording.band.high_hz == 40
+        export_file(recording, tmp_path / "c.fif")
+    raw = read_raw(tmp_path / "c.fif")
+    assert (raw.info["lowpass"], raw.get_channel_types()[3]) == (250, "eeg")

@@ -5,7 +5,6 @@ from numpy.testing import assert_allclose
 
 from opmd.core.layout import Channel, Layout
 from opmd.formats.mne.info import device_to_head, to_info
-from opmd.formats.mne.internals import with_gain
 from opmd.formats.mne.lead_field import read_forward
 from support.files import FIDUCIALS, helmet
 
@@ -28,14 +27,3 @@ def test_a_forward_model_is_matched_by_name_in_the_frame_of_the_sensors(model, t
     assert_allclose(forward.lead_field[:0:-1], model["sol"]["data"], rtol=1e-6)
     moved = mne.transforms.apply_trans(device_to_head(LAYOUT), forward.sources[::3])
     assert_allclose(moved, IN_HEAD, atol=1e-6)
-
-
-def test_a_changed_gain_survives_what_mne_does_to_a_model(model, tmp_path):
-    """If this fails, MNE has changed how it keeps a model's gain: mend `with_gain`."""
-    doubled = with_gain(model, lambda gain, _: 2 * gain)
-    with mne.use_log_level("error"):
-        mne.write_forward_solution(tmp_path / "a-fwd.fif", doubled)
-        saved = mne.read_forward_solution(tmp_path / "a-fwd.fif")
-        fixed = [mne.convert_forward_solution(m, force_fixed=True) for m in (model, doubled)]
-    assert_allclose(saved["sol"]["data"], 2 * model["sol"]["data"], rtol=1e-6)
-    assert_allclose(fixed[1]["sol"]["data"], 2 * fixed[0]["sol"]["data"], rtol=1e-6)

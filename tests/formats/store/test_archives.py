@@ -1,3 +1,7 @@
+import io
+import tracemalloc
+import zipfile
+
 import numpy as np
 import pytest
 from numpy.testing import assert_equal
@@ -66,3 +70,28 @@ def test_a_run_gives_its_changes_in_order(tmp_path):
     recalibration, model = run.changes()
     assert (recalibration.sample, recalibration.calibration.rate) == (80, ROOM.rate)
     assert_equal(vars(model), vars(Model(900, "fsssc", 800, ARRAYS)))
+
+
+@pytest.mark.parametrize(
+    ("name", "claimed", "held", "message"),
+    [
+        ("fsssc/basis", 80 << 20, 80 << 20, "beyond the limit"),
+        ("fsssc/extra", 20 << 20, 20 << 20, "disagree on 'arrays/fsssc/extra'"),
+        ("fsssc/basis", 1 << 32, 8, "damaged"),
+    ],
+)
+def test_an_archive_is_refused_before_it_is_unpacked(name, claimed, held, message):
+    member, source = f"arrays/{name}.npy", zipfile.ZipFile(io.BytesIO(calibration_to_bytes(ROOM)))
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED, False, 1) as archive:
+        for other in set(source.namelist()) - {member}:
+            archive.writestr(other, source.read(other))
+        with archive.open(member, "w") as stream:
+            header = {"descr": "|u1", "fortran_order": False, "shape": (claimed,)}
+            np.lib.format.write_array_header_1_0(stream, header)
+            stream.write(bytes(held))
+    tracemalloc.start()
+    with pytest.raises(OpmdError, match=message):
+        calibration_from_bytes(content.getvalue())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5e6

@@ -58,3 +58,16 @@ def test_cmeg_with_a_part_missing_or_cut_is_refused(later_cmeg):
     os.truncate(later_cmeg, 3000)
     with pytest.raises(OpmdError, match="cut short"):
         load(later_cmeg)
+
+
+@pytest.mark.parametrize(("seconds", "is_whole"), [(230 / 1200, True), (0.19, True), (0.3, False)])
+def test_cmeg_shorter_than_its_sidecar_says_is_called_incomplete(later_cmeg, seconds, is_whole):
+    later_cmeg.with_name("a_meg.json").write_text(f'{{"RecordingDuration": {seconds}}}', "utf-8")
+    recording, _ = load(later_cmeg)
+    assert any("incomplete" in text for text in recording.warnings) != is_whole
+
+
+def test_the_times_win_over_a_rate_in_whole_hertz(later_cmeg):
+    later_cmeg.with_name("a_meg_002.cMEG").unlink()
+    later_cmeg.write_bytes(cmeg_bytes(VALUES, rate=1200.3))
+    assert load(later_cmeg)[0].rate == pytest.approx(1200.3, abs=0.01)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from opmd.core.errors import ConfigError, OpmdError
-from support.files import load
+from support.files import load, write_tdms
 
 VALUES = np.random.default_rng(0).normal(size=(4, 230)).round(6)
 
@@ -34,3 +34,78 @@ def test_tdms_cut_short_is_refused(tdms):
     os.truncate(tdms, tdms.stat().st_size - 100)
     with pytest.raises(OpmdError, match="cut short"):
         load(tdms, unit="V")
+
+
+NOON = np.datetime64("2024-03-01T12:00:00", "us")
+PULSE = np.repeat(np.array([0, 200, 0], np.uint8), [10, 5, 85])
+
+
+def field(values, after_ms=None, **properties):
+    stated = {} if after_ms is None else {"wf_start_time": NOON + np.timedelta64(after_ms, "ms")}
+    return values, {"wf_increment": 0.001, "unit_string": "pT", **stated, **properties}
+
+
+def line(after_ms=None, **properties):
+    return field(PULSE, after_ms, unit_string="", **properties)
+
+
+def read(tmp_path, *segments):
+    write_tdms(tmp_path / "a.tdms", *segments)
+    recording, data = load(tmp_path / "a.tdms")
+    return recording, data / recording.scale[:, None]
+
+
+@pytest.mark.parametrize(("lost_bytes", "samples"), [(0, 230), (80, 220)])
+def test_a_segment_that_was_left_open_is_read_as_far_as_it_goes(tmp_path, lost_bytes, samples):
+    parts = ({"A": field(VALUES[0, :100])}, {"A": field(VALUES[0, 100:])})
+    content = bytearray(write_tdms(tmp_path / "a.tdms", *parts).read_bytes())
+    at = content.rfind(b"TDSm") + 12
+    content[at : at + 8] = b"\xff" * 8
+    (tmp_path / "a.tdms").write_bytes(content[: len(content) - lost_bytes])
+    recording, data = load(tmp_path / "a.tdms")
+    assert_allclose(data[0], VALUES[0, :samples] * 1e-12)
+    assert any("incomplete" in text for text in recording.warnings) == bool(lost_bytes)
+
+
+def test_a_file_cut_within_a_segments_header_is_refused(tdms):
+    os.truncate(tdms, tdms.read_bytes().rfind(b"TDSm") + 20)
+    with pytest.raises(OpmdError, match="cut short"):
+        load(tdms, unit="V")
+
+
+@pytest.mark.parametrize(
+    ("stated", "pulse"),
+    [
+        (line(), (10, 15)),
+        (line(40), (50, 55)),
+        (line(-8), (2, 7)),
+        (line(0, wf_start_offset=0.02), (30, 35)),
+        (line(0, wf_increment=0.002), (20, 30)),
+    ],
+)
+def test_shorter_lines_keep_their_codes_and_their_time(tmp_path, stated, pulse):
+    recording, data = read(tmp_path, {"A": field(VALUES[0], 0), **dict.fromkeys("BCD", stated)})
+    assert [c.kind for c in recording.layout.channels] == ["primary", *["trigger"] * 3]
+    assert_allclose(data[0], VALUES[0])
+    assert data[3].tolist() == [200 * (pulse[0] <= at < pulse[1]) for at in range(230)]
+
+
+def test_segments_with_their_own_starts_date_the_run_and_show_its_pauses(tmp_path):
+    parts = ({"A": field(VALUES[0, :100], after_ms)} for after_ms in (0, 100, 700))
+    recording, data = read(tmp_path, *parts)
+    assert recording.start_ns == NOON.astype(int) * 1000
+    assert recording.segments() == [(0, 200), (700, 800)]
+    assert_allclose(data[0, 700:], VALUES[0, :100])
+
+
+def test_a_field_that_starts_later_is_unknown_until_then(tmp_path):
+    recording, data = read(tmp_path, {"A": field(VALUES[0], 30), "B": field(VALUES[1], 0)})
+    unknown = [np.nan] * 30
+    assert_allclose(data, [[*unknown, *VALUES[0]], [*VALUES[1], *unknown]])
+    assert len(recording.warnings) == 2
+
+
+def test_a_channel_of_times_wins_over_a_rounded_step(tmp_path):
+    times = (np.arange(230) / 2399, {})
+    recording, _ = read(tmp_path, {"Time": times, "A": field(VALUES[0], wf_increment=0.000417)})
+    assert (recording.rate, recording.warnings) == (2399, [])
