@@ -50,6 +50,7 @@ def fil(tmp_path):
 @pytest.mark.parametrize("format", ["fif", "fil"])
 def test_the_nearest_table_counts_and_descriptions_add_up(tmp_path, request, format):
     path = request.getfixturevalue(format)
+    scans = f"filename acq_time\nmeg/{path.name} 1920-01-01T00:00:00\n"
     files = {
         "task-a_channels.tsv": channels(bad=1),
         "sub-01/sub-01_task-a_channels.tsv": channels(bad=2),
@@ -57,7 +58,7 @@ def test_the_nearest_table_counts_and_descriptions_add_up(tmp_path, request, for
         "task-a_events.tsv": "onset duration trial_type\n1.5 0 left\n",
         "meg.json": {"InstitutionName": "Top", "TaskName": "Top"},
         "task-a_meg.json": {"TaskName": "a"},
-        "sub-01/ses-1/sub-01_ses-1_scans.tsv": f"filename acq_time\nmeg/{path.name} 1920-01-01T00:00:00\n",
+        "sub-01/ses-1/sub-01_ses-1_scans.tsv": scans,
     }
     put(tmp_path, **files)
     recording, _ = load(path)
@@ -73,8 +74,13 @@ def test_the_table_corrects_the_annotations_and_merges_no_conditions(tmp_path, f
     put(tmp_path, **{f"{RUN}_events.tsv": "\n".join(["onset duration trial_type value", *rows])})
     recording, _ = load(fif)
     assert dict(labels(recording)) == {
-        600: "new", 1320: "go", 1500: "tone/1", 1800: "tone/2",
-        2400: "BAD_x", 2700: "7", 3000: "own",
+        600: "new",
+        1320: "go",
+        1500: "tone/1",
+        1800: "tone/2",
+        2400: "BAD_x",
+        2700: "7",
+        3000: "own",
     }
     assert len(labels(recording)) == 7
     assert "which are kept: own" in recording.warnings[0]

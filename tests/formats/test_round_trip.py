@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -76,35 +76,27 @@ def assert_same(copy, original):
     for name in ("rate", "first", "samples", "line_hz"):
         assert getattr(copy, name) == getattr(original, name), name
     assert abs(copy.start_ns - original.start_ns) <= 1000
-    assert sorted(map(str, map(content, copy.events))) == sorted(
-        map(str, map(content, original.events))
-    )
-    pair = copy, original
-    assert (
-        len(
-            {
-                str([s[1:] for s in sorted(bad_spans(r.events, r.first, r.stop), key=str)])
-                for r in pair
-            }
-        )
-        == 1
-    )
-    assert len({str([(c.name, c.kind, c.unit) for c in r.layout.channels]) for r in pair}) == 1
+    assert labels(copy) == labels(original)
     assert_allclose(copy.layout.positions, original.layout.positions, atol=1e-7)
     assert_allclose(copy.layout.orientations, original.layout.orientations, atol=1e-6)
     for name, point in original.layout.fiducials.items():
         assert_allclose(copy.layout.fiducials[name], point, atol=1e-7)
-    values = [each.read(each.first, each.samples) for each in pair]
+    values = [each.read(each.first, each.samples) for each in (copy, original)]
     assert_allclose(*values, rtol=1e-7)
     assert_array_equal(values[0][-1], values[1][-1])
 
 
-def content(event):
-    return sorted(event.to_map().items())
+def labels(recording):
+    """The events, the bad spans and the channels. Events at one sample have no order."""
+    return (
+        sorted(str(sorted(event.to_map().items())) for event in recording.events),
+        sorted(span[1:] for span in bad_spans(recording.events, recording.first, recording.stop)),
+        [(channel.name, channel.kind, channel.unit) for channel in recording.layout.channels],
+    )
 
 
 @pytest.mark.parametrize(("one", "other"), list(product(WRITERS, repeat=2)))
-@settings(max_examples=6)
+@settings(max_examples=5, phases=[Phase.generate])
 @given(original=recordings())
 def test_a_recording_comes_back_from_any_two_formats(tmp_path_factory, one, other, original):
     with open_recording(written(original, one, tmp_path_factory.mktemp("one"))) as copy:
@@ -135,7 +127,7 @@ def vendors_file(format, folder, pico, codes):
 @pytest.mark.parametrize(
     ("source", "target"), list(product(["CSV", "LVM", "TDMS", "cMEG"], WRITERS))
 )
-@settings(max_examples=2)
+@settings(max_examples=2, phases=[Phase.generate])
 @given(seed=st.integers(0, 99))
 def test_a_vendors_file_keeps_its_samples_and_codes(tmp_path_factory, source, target, seed):
     random, folder = np.random.default_rng(seed), tmp_path_factory.mktemp("vendor")

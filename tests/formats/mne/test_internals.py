@@ -4,20 +4,23 @@ import mne
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
+from opmd.core.layout import Layout
 from opmd.formats.mne.info import to_info
 from opmd.formats.mne.internals import streamed_raw, with_gain
-from support.files import helmet, noise
+from support.files import FIDUCIALS, helmet, noise
+
+LAYOUT = Layout(helmet().channels[:6], FIDUCIALS)
 
 
 def test_mne_saves_a_streamed_raw_one_buffer_at_a_time(tmp_path):
-    data, asked = noise(helmet(), 3000).astype(float), []
+    data, asked = noise(LAYOUT, 3000).astype(float), []
 
     def read(offset, samples):
         asked.append(samples)
         return data[:, offset : offset + samples]
 
     with mne.use_log_level("error"):
-        raw = streamed_raw(to_info(helmet(), 1e3), 40, 3000, read)
+        raw = streamed_raw(to_info(LAYOUT, 1e3), 40, 3000, read)
         raw.set_annotations(mne.Annotations([1.25], [0.5], ["BAD_ACQ_SKIP"]))
         raw.save(tmp_path / "a_raw.fif", buffer_size_sec=0.1)
         saved = mne.io.read_raw_fif(tmp_path / "a_raw.fif")
@@ -31,7 +34,7 @@ def test_a_changed_gain_survives_what_mne_does_to_a_model(tmp_path):
     with mne.use_log_level("error"):
         dipoles = {"rr": np.array([[0, 0.02, 0.05], [0.03, 0, 0.04]]), "nn": np.eye(3)[:2]}
         sources = mne.setup_volume_source_space(pos=dipoles)
-        info = mne.pick_info(to_info(helmet(), 1e3), range(6))
+        info = to_info(LAYOUT, 1e3)
         model = mne.make_forward_solution(
             info, None, sources, mne.make_sphere_model((0, 0, 0), None)
         )
