@@ -29,6 +29,23 @@ def rigid(rotation: Array, shift: Array) -> Array:
     return matrix
 
 
+def require_rigid(rows: Any) -> Any:
+    """Return a user's transform, or None, as it is; raise `ValueError` unless it is rigid."""
+    if rows is None:
+        return None
+    rotation = np.array(rows)[:3, :3]
+    # The tolerance admits entries that were rounded to three decimals.
+    orthogonal = np.allclose(rotation @ rotation.T, np.eye(3), atol=5e-3)
+    if orthogonal and np.linalg.det(rotation) < 0:
+        raise ValueError("This is not a rotation but a mirror image. Negate one axis.")
+    if not orthogonal or tuple(rows[3]) != (0, 0, 0, 1):
+        raise ValueError(
+            "This is not a rotation and a shift. Give four rows, with the shift in the "
+            "last column and [0, 0, 0, 1] as the last row."
+        )
+    return rows
+
+
 def transformed(matrix: Array, points: Any) -> Array:
     """(points, 3) in the frame that `matrix` leads to."""
     return np.reshape(points, (-1, 3)) @ matrix[:3, :3].T + matrix[:3, 3]

@@ -16,7 +16,9 @@ from .recording import ReadOptions, Recording
 from .store.calibration import load_calibration
 from .store.models import load_model
 from .tables.delimited import Table
+from .tables.points import read_points
 from .tables.positions import is_positions, read_positions
+from .vendors.maxfilter import is_maxfilter, read_maxfilter
 from .vendors.optitrack import is_optitrack, read_optitrack
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,8 @@ def describe(
     facts: Facts = {"path": str(path), "problems": [], "warnings": []}
     if path.suffix.lower() == ".npz":
         return facts | _archive(path)
+    if path.suffix.lower() == ".pos":
+        return facts | (_head_track(path) if is_maxfilter(Table(path)) else _points(path))
     if path.suffix.lower() in (".csv", ".tsv", ".txt") and not options.unit:
         table = Table(path)
         if is_optitrack(table):
@@ -112,6 +116,17 @@ def _track(path: Path) -> Facts:
         "lost": track.lost,
         "seconds": float(track.times[-1] - track.times[0]),
     }
+
+
+def _head_track(path: Path) -> Facts:
+    times = read_maxfilter(path).times
+    return {"kind": "head track", "frames": len(times), "seconds": float(times[-1] - times[0])}
+
+
+def _points(path: Path) -> Facts:
+    head = read_points(path)
+    counts = {"coils": len(head.head_coils), "shape": len(head.head_shape)}
+    return {"kind": "digitised points", "fiducials": list(head.fiducials), **counts}
 
 
 def _positions(path: Path) -> Facts:

@@ -10,9 +10,11 @@ from ..core.changes import Mask
 from ..core.events import FORCED_REASONS, Event, TriggerLines
 from ..core.layout import Layout
 from ..dsp.health import Inspector
+from ..dsp.stages.sss import Sss
 from ..dsp.triggers import TriggerDetector
 from ..formats.layouts import apply_layout
-from .config.schema import Config
+from .config.schema import Config, with_configured_head
+from .head_track import head_track_for
 from .marks import Marks
 from .pose import pose_for
 
@@ -41,7 +43,12 @@ class RawInspection:
         layout, factors = layout.with_gains_applied()
         self._gain_factors = factors if (factors != 1).any() else None
         self.pose = pose_for(config.pose, config.triggers, layout, rate, live, lines)
-        self.layout = layout = self.pose.layout if self.pose else layout
+        layout = self.pose.layout if self.pose else layout
+        self._track = None
+        if Sss.name in config.chain and (sss := getattr(config, Sss.name)).movement:
+            layout = with_configured_head(layout, config.head)
+            self._track = head_track_for(config.pose, sss.destination, layout, rate)
+        self.layout = layout = self._track.layout if self._track else layout
         """Of the raw stream."""
         self.triggers = TriggerDetector(config.triggers, layout, rate, lines)
         self.bad: tuple[int, ...] = ()
@@ -63,6 +70,8 @@ class RawInspection:
             block.data = block.data * self._gain_factors[:, None]
         if self.pose:
             block.data = self.pose.add(block).data
+        if self._track:
+            block.data = self._track.add(block)
         # What is on the wire is exactly what gets cleaned, so a recording of it repeats the run.
         block.data = block.data.astype(np.float32, copy=False)
         passed = [e for e in block.events if not self._apply_mark(e)] if block.events else []

@@ -8,11 +8,12 @@ from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 
 from ..core.block import Array, Block
 from ..core.errors import ConfigError, OpmdError, suggest
 from ..core.events import TriggerLines
+from ..core.frames import require_rigid
 from ..core.layout import Channel, Layout
 from ..core.settings import Settings
 from ..dsp.stages.motion import POSE, TRACKED
@@ -27,10 +28,11 @@ _CHANNELS = tuple(
     for name, unit in zip((*POSE, TRACKED), (*"mmm", "rad", "rad", "rad", "1"), strict=True)
 )
 _Number = Annotated[float, Field(ge=-1e6, le=1e6)]
+_Row = tuple[_Number, _Number, _Number, _Number]
 
 
 class PoseSettings(Settings):
-    """Where the motion stage gets the head's pose, if the source has no channels for it."""
+    """Where `motion` and `sss.movement` get the head's pose, if the source has no channels for it."""
 
     messages: bool = False
     """Take it from `pose` requests to the daemon."""
@@ -41,7 +43,20 @@ class PoseSettings(Settings):
     trigger: str | None = Field(default=None, examples=["TRIG"])
     """The line whose first pulse marks the start of the take, if there are several."""
     offset_s: float = Field(default=0.0, ge=-1e6, le=1e6)
-    """How long after that pulse the take starts; with no trigger line, after the first sample."""
+    """How long after that pulse the take starts; with no trigger line, after the first sample.
+
+    With `maxfilter`, it is added to that file's times.
+    """
+    tracker_to_device: tuple[_Row, _Row, _Row, _Row] | None = Field(
+        default=None, examples=[np.eye(4, dtype=int).tolist()]
+    )
+    """For `sss.movement`: from the tracker's frame to the sensors', unless they are the same."""
+    maxfilter: Path | None = Field(default=None, examples=["head.pos"])
+    """For `sss.movement`: take the head's track within the array from this MaxFilter file."""
+    interpolate: bool = True
+    """Move smoothly between that file's rows, as MNE does. MaxFilter holds each until the next."""
+
+    _rigid = field_validator("tracker_to_device")(require_rigid)
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

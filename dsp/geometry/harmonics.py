@@ -1,4 +1,4 @@
-"""MNE's bases of spherical harmonics, at the primaries that have a position."""
+"""Bases of spherical harmonics, at the primaries that have a position."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from ...core.block import Array
 from ...core.layout import Layout
 
 NEEDS_POSITIONS = "It needs the positions of the sensors: give them with --layout."
+_HEAD_RADIUS_M = 0.1
 
 
 def moments(order: int) -> int:
@@ -30,11 +31,11 @@ def external_basis(layout: Layout, order: int) -> Array:
 
 def multipole_basis(
     layout: Layout, origin: Array, orders: tuple[int, int], regularize: bool
-) -> tuple[Array, int]:
-    """(placed primaries, moments), and how many of them, first, are of sources inside."""
+) -> tuple[Array, Array, int]:
+    """(placed primaries, kept moments), their numbers, and how many, first, are of inner sources."""
     from mne.preprocessing import compute_maxwell_basis
 
-    basis, _, _, inside = compute_maxwell_basis(
+    basis, _, kept, inside = compute_maxwell_basis(
         _info(layout, np.zeros(3)),
         origin,  # pyright: ignore[reportArgumentType]
         *orders,
@@ -43,7 +44,37 @@ def multipole_basis(
         bad_condition="ignore",
         verbose="error",
     )
-    return basis / np.linalg.norm(basis, axis=0), inside
+    return basis / np.linalg.norm(basis, axis=0), kept, inside
+
+
+def point_multipoles(positions: Array, orientations: Array, orders: tuple[int, int]) -> Array:
+    """(channels, all moments) about the origin, in MNE's order and on a scale of their own.
+
+    Unlike MNE's, it is quick enough to follow a moving head.
+    """
+    step = 1e-6 * orientations
+    points = np.vstack((positions + step, positions - step)) / _HEAD_RADIUS_M
+    solid = _solid_harmonics(points, max(orders))
+    degrees = np.sqrt(np.arange(1, moments(orders[0]) + 1)).astype(int)
+    falloff = np.linalg.norm(points, axis=1)[:, None] ** -(2 * np.arange(orders[0] + 1) + 1)
+    inner = solid[:, : len(degrees)] * falloff[:, degrees]
+    ahead, behind = np.vsplit(np.hstack((inner, solid[:, : moments(orders[1])])), 2)
+    return ahead - behind
+
+
+def _solid_harmonics(points: Array, order: int) -> Array:
+    """(points, moments): r^l·P_l^|m|(cos θ) times sin |m|φ for m < 0, and cos mφ for the rest."""
+    x, y, z = points.T[:, :, None]
+    m, r_squared = np.arange(order + 1), x**2 + y**2 + z**2
+    around = (x + 1j * y) ** m
+    before, legendre = np.zeros(around.shape), np.ones(around.shape) * (m == 0)
+    columns = []
+    for n in range(1, order + 1):
+        higher = (2 * n - 1) * z * legendre - (n + m - 1) * r_squared * before
+        before, legendre = legendre, higher / np.maximum(n - m, 1) + (m == n)
+        harmonics = (legendre * around)[:, : n + 1]
+        columns += [harmonics.imag[:, :0:-1], harmonics.real]
+    return np.hstack(columns)
 
 
 def _info(layout: Layout, shift: Array) -> Any:

@@ -6,6 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
+from ...core.frames import require_rigid
 from ...core.settings import Settings
 
 # The bound catches millimetres given as metres.
@@ -34,19 +35,7 @@ class HeadSettings(Settings):
     )
     """From the sensors' frame to the head's, as four rows. By default the fiducials give it."""
 
-    @field_validator("device_to_head")
-    @classmethod
-    def _rigid(cls, rows: tuple[_Row, ...] | None) -> tuple[_Row, ...] | None:
-        if rows is not None:
-            rotation = np.array(rows)[:3, :3]
-            # The tolerance admits entries that were rounded to three decimals.
-            orthogonal = np.allclose(rotation @ rotation.T, np.eye(3), atol=5e-3)
-            if not orthogonal or np.linalg.det(rotation) <= 0 or rows[3] != (0, 0, 0, 1):
-                raise ValueError(
-                    "This is not a rotation and a shift. Give four rows, with the shift in the "
-                    "last column and [0, 0, 0, 1] as the last row."
-                )
-        return rows
+    _rigid = field_validator("device_to_head")(require_rigid)
 
     @model_validator(mode="after")
     def _fiducials_fit_a_head(self) -> Self:
