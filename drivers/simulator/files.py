@@ -10,11 +10,15 @@ import numpy as np
 from ...core.block import Block
 from ...core.errors import ConfigError
 from ...core.events import Event
+from ...formats.mne.write import save_layout_fif
+from ...formats.store.output import staged
+from ...formats.tables.points import write_points
 from ...formats.writers import check_output_name, open_writer
 from .settings import SimulatorSettings
 from .simulation import Simulation
 
 _TRUTH = ("brain", "interference", "noise")
+_ENDING = r"(_meg\.bin|([_-]raw|_meg)?\.fif)$"
 _MAX_SECONDS = 86_400
 
 
@@ -25,7 +29,11 @@ def write_simulation(
     overwrite: bool = False,
     progress: Callable[[float], None] = lambda _: None,
 ) -> dict[str, Path]:
-    """Return the files by part: `data`, then `brain`, `interference` and `noise`."""
+    """Return the files by part: `data`, then `brain`, `interference` and `noise`.
+
+    With coils or misplaced sensors there is the true `geometry` too, and with head coils the
+    digitised `points`.
+    """
     check_output_name(path)
     simulation = Simulation(settings)
     rate = simulation.rate
@@ -40,7 +48,16 @@ def write_simulation(
     paths = {"data": path} | {part: _beside(path, part) for part in _TRUTH}
     options: dict = {"line_hz": settings.mains_hz, "details": {"source": settings.details}}
     with ExitStack() as files:
-        writers = {}
+        writers, extras = {}, {}
+        stem = re.sub(_ENDING, "", path.name)
+        if settings.coils or settings.misplaced_mm or settings.misplaced_deg:
+            extras["geometry"] = path.with_name(f"{stem}_geometry.fif")
+            draft = files.enter_context(staged(extras["geometry"], overwrite))
+            save_layout_fif(draft, simulation.true_layout(), rate, None)
+        if simulation.head_coils:
+            extras["points"] = path.with_name(f"{stem}_points.tsv")
+            draft = files.enter_context(staged(extras["points"], overwrite))
+            write_points(draft, simulation.head_coils.digitised)
         for part, file in paths.items():
             opened = open_writer(file, simulation.layout, rate, overwrite=overwrite, **options)
             writers[part] = files.enter_context(opened)
@@ -55,9 +72,9 @@ def write_simulation(
             for part, writer in writers.items():
                 writer.write(Block(getattr(parts, part), first))
             progress(simulation.position / samples)
-    return paths
+    return paths | extras
 
 
 def _beside(path: Path, part: str) -> Path:
     """The ending stays last, since readers go by it."""
-    return path.with_name(re.sub(r"(_meg\.bin|([_-]raw|_meg)?\.fif)$", rf"_{part}\1", path.name))
+    return path.with_name(re.sub(_ENDING, rf"_{part}\1", path.name))

@@ -4,7 +4,7 @@ import math
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
 from ...core.errors import suggest
 from ...core.layout import Vector
@@ -148,6 +148,16 @@ class SimulatorSettings(Settings):
     """How often a cable rubs, and disturbs its sensor for 1 s. By default 4 if worn, else 0."""
     askew: Annotated[tuple[Askew, ...], BeforeValidator(_as_list)] = ()
     """Sensors that sit wrongly: [{channel="S03-Z", degrees=25}, {channel="S07-Y", gain=-1}]."""
+    misplaced_mm: float = Field(default=0.0, ge=0, le=5)
+    """How far every sensor is from where the layout has it, each in a direction of its own."""
+    misplaced_deg: float = Field(default=0.0, ge=0, le=45)
+    """How far every sensor is turned in its slot, beyond the 2° that each axis is off anyway."""
+    coils: Literal["together", "in_turn", "halo"] | None = None
+    """Add four digitised head coils, driven together or in turn, or QuSpin's HALO."""
+    coils_hz: Annotated[tuple[PositiveFloat, ...], BeforeValidator(_as_list)] = ()
+    """One for each head coil. By default [19, 26, 37, 43] together, and 33 for all in turn."""
+    coils_on: Span = Span()
+    """When the coils run: {start_s=0, stop_s=60}. By default all the time."""
     coupling_drift: float = Field(default=0.0, ge=0, le=0.5)
     """The fraction by which each reference's gain wanders, over minutes."""
     heartbeat_bpm: float | None = Field(default=None, ge=0, le=240)
@@ -186,6 +196,15 @@ class SimulatorSettings(Settings):
             raise ValueError("ecg needs a heartbeat: set heartbeat_bpm too")
         return self
 
+    @model_validator(mode="after")
+    def _coils_can_be_told_apart(self) -> Self:
+        count = len(self.coils_hz)
+        if count and self.coils not in ("together", "in_turn"):
+            raise ValueError("coils_hz is for head coils: set coils to together or in_turn")
+        if count == 2 or count > 12 or (count == 1 and self.coils == "together"):
+            raise ValueError("coils_hz takes 3 to 12 frequencies, or one for coils in turn")
+        return self
+
     def effective(self, key: str) -> float:
         """The value of a setting whose default depends on `worn`. 0 means that it is off."""
         if (given := getattr(self, key)) is not None:
@@ -213,8 +232,7 @@ class SimulatorSettings(Settings):
 
     def empty_room(self) -> "SimulatorSettings":
         """The same rig and room at another time, with nobody in it and nothing happening."""
-        same = self.model_dump(
-            include={"rig", "room", "paced", "mains_hz", "worn", "askew", *_WORN_HELMET}
-        )
+        sensors = {"askew", "misplaced_mm", "misplaced_deg", *_WORN_HELMET}
+        same = self.model_dump(include={"rig", "room", "paced", "mains_hz", "worn", *sensors})
         seed = self.time_course_seed if self.scene == "empty" else self.seed
         return SimulatorSettings(**same, scene="empty", seed=seed)

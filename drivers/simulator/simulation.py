@@ -1,14 +1,16 @@
 """The simulation itself: the sum of all sources, with its parts kept apart."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.block import Array
 from ...core.errors import ConfigError
-from ...core.layout import Channel
+from ...core.frames import as_vector
+from ...core.layout import Channel, Layout
 from .body import Body, Cables
 from .brain import Brain
+from .coils import HALO_CHANNELS, Halo, HeadCoils, misplaced
 from .movement import POSE_CHANNELS, Movement, Seat
 from .rigs import CENTRE_M, Rig, build_rig, on_shaped_head
 from .room import room_sources
@@ -52,8 +54,15 @@ class Simulation:
             rig = on_shaped_head(rig)
         others = [Channel("TRIG", "trigger", "V")]
         others += [Channel("ECG", "aux", "V")] * settings.ecg + POSE_CHANNELS * settings.movement
+        others += HALO_CHANNELS * (settings.coils == "halo")
         self.settings = settings
         self.layout = rig.layout(others)
+        self._rig = rig = misplaced(rig, settings, seeds)
+        self._halo = Halo(settings, rig, seeds) if settings.coils == "halo" else None
+        self.head_coils = None
+        if settings.coils and not self._halo:
+            self.head_coils = HeadCoils(settings, rig, seeds)
+            self.layout = replace(self.head_coils.digitised, channels=self.layout.channels)
         self.rate = rig.rate
         self.origin_m, self.radius_m = CENTRE_M, rig.scalp_m
         """The head's centre in the frame of the layout, and its mean radius."""
@@ -88,6 +97,16 @@ class Simulation:
             self.position += count
         return Parts(*parts.transpose(0, 2, 1))
 
+    def true_layout(self) -> Layout:
+        """The positions, axes and gains that the sensors really have, and where the head is."""
+        channels = list(self.layout.channels)
+        for row, vector in enumerate(self.true_axes * self._sensors.rezeroed[:, None]):
+            gain, position = float(np.linalg.norm(vector)), self._rig.points[row] + CENTRE_M
+            place = {"position": as_vector(position), "orientation": as_vector(vector / gain)}
+            channels[row] = replace(channels[row], gain=gain, **place)
+        head = self.head_coils.truth if self.head_coils else self.layout
+        return replace(head, channels=tuple(channels))
+
     def _mix(self, rig: Rig, seeds: Seeds) -> None:
         """Find the patterns of all sources. The room's are on each of the sensors' components."""
         settings, sensors, count = self.settings, self._sensors, len(rig.names)
@@ -101,6 +120,8 @@ class Simulation:
             room = [seat.view(source) for source in room]
             points, axes = seat.sensors(points, axes * sensors.rezeroed[rows, None], moves)
         self._room_mixture = _Mixture(room, points, axes)
+        coils = self._halo or self.head_coils
+        self._coil_mixture = coils and _Mixture([coils.source], points, axes)
         self._brain_mixture = _Mixture(self._brain.sources, points[:count], axes[:count])
         self._body_mixture = _Mixture(self._body.sources, points[:count], axes[:count])
         self._movement = None
@@ -110,7 +131,7 @@ class Simulation:
         self._on_head = 1.0
 
     def _room_field(self, times: Array, present: Array) -> tuple[Array, Array | None]:
-        """The room's field as the sensors give it, and the head's pose if it moves."""
+        """The room's and the coils' field as the sensors give it, and the head's pose if it moves."""
         room, pose = self._room_mixture.time_courses(times), None
         field = self._room_mixture.field(room)
         if self._movement:
@@ -122,6 +143,8 @@ class Simulation:
             self._on_head, share = on_head[-1], np.sin(np.pi / 2 * on_head) ** 2
             field += (1 - share[:, None]) * (self._stand_mixture.field(room) - field)
             pose = None if pose is None else share * pose
+        if coils := self._coil_mixture:
+            field += coils.field(present * coils.time_courses(times))
         return self._sensors.respond(field), pose
 
     def _make(self, first: int) -> Array:
@@ -140,6 +163,8 @@ class Simulation:
             others.append(present * self._body.ecg(times))
         if self.settings.movement and pose is not None:
             others.extend(pose)
+        if self._halo:
+            others.extend(present * line for line in self._halo.lines(times))
         brain, interference, noise = self._sensors.measure(times, brain, interference)
         if hz := self.settings.tone_hz:
             interference += 1e-12 * self.settings.tone_pt * np.sin(2 * np.pi * hz * times)[:, None]
@@ -173,6 +198,7 @@ class _Mixture:
 
 def _check_frequencies(settings: SimulatorSettings, rate: float) -> None:
     asked = [tone.hz for tone in (*settings.lines, *settings.brain_tones)] + [settings.tone_hz or 0]
+    asked += settings.coils_hz
     if max(asked) >= rate / 2:
         raise ConfigError(
             f"The rig {settings.rig} runs at {rate:g} Hz and cannot carry {max(asked):g} Hz. "

@@ -60,6 +60,14 @@ def read_points(path: Path) -> Layout:
     )
 
 
+def write_points(path: Path, head: Layout) -> None:
+    """Write the fiducials, the coils and the shape as a table in millimetres."""
+    coils = ((f"coil{number}", at) for number, at in enumerate(head.head_coils, 1))
+    named = [*head.fiducials.items(), *coils, *(("shape", at) for at in head.head_shape)]
+    rows = ("\t".join([name, *(f"{1e3 * x:.2f}" for x in at), "mm"]) for name, at in named)
+    path.write_text("\n".join(["name\tx\ty\tz\tunits", *rows, ""]), encoding="utf-8")
+
+
 def _labelled(table: Table) -> Iterator[tuple[str, list[float]]]:
     """Each row's folded label, and its point in the table's unit."""
     spellings = (("x", "y", "z"), ("Px", "Py", "Pz"))
