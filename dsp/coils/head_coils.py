@@ -1,0 +1,133 @@
+"""The position of a head coil, as that of the magnetic dipole that fits its field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ...core.block import Array
+from .dipoles import Pickups, best_apart, dipole_field, lattice
+from .noise import Noise
+from .tones import IN_TURN_WINDOW_S, TOGETHER_WINDOW_S, Pattern, Windows, patterns_in_turn
+
+MIN_CHANNELS = 8
+"""For a dipole's six unknowns, and a residual to judge them by."""
+
+# What a layout is assumed to be wrong by: in gain and axis, and in position. Beside a coil they
+# far outweigh the noise, so the nearest sensors must not decide the fit.
+_RELATIVE_ERROR, _POSITION_ERROR_M = 0.03, 0.001
+_SEARCH_RADIUS_M, _SEARCH_SPACING_M, _SEARCH_CHANNELS, _STARTS = 0.16, 0.02, 96, 4
+# A channel this many standard deviations off is left out, if few are.
+_OUTLIER, _MAX_OUTLIERS = 5.0, 0.1
+_MAX_IN_TURN = 16
+
+
+@dataclass(frozen=True, eq=False)
+class CoilFit:
+    """The magnetic dipole that fits one coil, in the frame of the sensors."""
+
+    hz: float
+    position: Array
+    moment: Array
+    """In A·m², up to its sign."""
+    goodness: float
+    """1 - |residual|²/|field|², after whitening by the expected errors."""
+    uncertainty_m: float
+    """The standard error of the position, as a distance."""
+    outliers: Array
+    """The channels that disagree with the rest, and were left out."""
+
+
+def find_patterns(
+    data: Array, limits: Array, rate: float, frequencies: Sequence[float], coils: int | None
+) -> list[Pattern]:
+    """Each coil's field in (channels, samples). With fewer frequencies than coils they take turns.
+
+    If the number of coils is unknown, they take turns only if there is one frequency.
+    """
+    together = len(frequencies) >= (coils or 2) or len(frequencies) > 2
+    window_s = TOGETHER_WINDOW_S if together else IN_TURN_WINDOW_S
+    tones = Windows.sliding(frequencies, rate, data.shape[1], window_s).phasors(data, limits)
+    if together:
+        return [tone.pattern() for tone in tones]
+    most = coils - len(frequencies) + 1 if coils else _MAX_IN_TURN
+    return [pattern for tone in tones for pattern in patterns_in_turn(tone, most)]
+
+
+def fit_coil(pattern: Pattern, pickups: Pickups) -> CoilFit | None:
+    """None if too few channels are valid. The weights are renewed as the dipole is found."""
+    rows = np.flatnonzero(np.isfinite(pattern.noise.own))
+    if len(rows) < MIN_CHANNELS or not pattern.values[rows].any():
+        return None
+    field, noise, pickups = pattern.values[rows], pattern.noise[rows], pickups[rows]
+    errors = noise.plus(_RELATIVE_ERROR**2 * (field**2 + np.median(field**2)))
+    strongest = np.argsort(-np.abs(field))[:_SEARCH_CHANNELS]
+    starts = _Dipole(field[strongest], errors[strongest], pickups[strongest]).search()
+    dipole = _Dipole(field, errors, pickups)
+    fit = min((dipole.refine(start, "soft_l1") for start in starts), key=lambda each: each.cost)
+    kept = np.ones(len(rows), bool)
+    for _ in range(3):
+        moment = dipole.moment(fit.x)
+        errors = noise.plus(_layout_errors(fit.x, moment, pickups) ** 2)
+        rest = field - pickups.lead_field(fit.x) @ moment
+        kept = _inliers((rest - errors.shared_part(rest)) / np.sqrt(errors.own))
+        dipole = _Dipole(field[kept], errors[kept], pickups[kept])
+        fit = dipole.refine(fit.x, "linear")
+    variance = 2 * fit.cost / max(1, kept.sum() - 6)
+    spread = np.linalg.svd(fit.jac, compute_uv=False).clip(1e-9)
+    return CoilFit(
+        pattern.hz,
+        fit.x,
+        dipole.moment(fit.x),
+        goodness=float(1 - 2 * fit.cost / np.sum(dipole.target**2)),
+        uncertainty_m=float(np.sqrt(variance * np.sum(spread**-2))),
+        outliers=rows[~kept],
+    )
+
+
+class _Dipole:
+    """The whitened fit of a magnetic dipole to a field. The moment is linear, and is solved for."""
+
+    def __init__(self, field: Array, errors: Noise, pickups: Pickups) -> None:
+        self._pickups, self._whitener = pickups, errors.whitener()
+        self.target = self._whitener @ field
+
+    def search(self) -> list[Array]:
+        """The best points of a lattice round the channels."""
+        centre = self._pickups.points[:, 0].mean(axis=0)
+        grid = lattice(centre, _SEARCH_RADIUS_M, _SEARCH_SPACING_M)
+        basis = np.linalg.qr(self._lead_field(grid))[0]
+        explained = ((self.target @ basis) ** 2).sum(axis=1)
+        return best_apart(grid, -explained, _STARTS, 1.5 * _SEARCH_SPACING_M)
+
+    def moment(self, position: Array) -> Array:
+        return np.linalg.lstsq(self._lead_field(position), self.target)[0]
+
+    def refine(self, start: Array, loss: str) -> "scipy.optimize.OptimizeResult":
+        def residual(position: Array) -> Array:
+            lead_field = self._lead_field(position)
+            return self.target - lead_field @ np.linalg.lstsq(lead_field, self.target)[0]
+
+        return scipy.optimize.least_squares(residual, start, x_scale=0.01, loss=loss, max_nfev=40)
+
+    def _lead_field(self, positions: Array) -> Array:
+        return self._whitener @ self._pickups.lead_field(positions)
+
+
+def _layout_errors(position: Array, moment: Array, pickups: Pickups) -> Array:
+    """(channels,): what errors of the layout make of this dipole's field."""
+    offsets = pickups.points[:, 0] - position
+    weight = np.linalg.norm(pickups.axes, axis=2).sum(axis=1)
+    strength = weight * np.linalg.norm(dipole_field(offsets, moment), axis=1)
+    # A field that falls with the cube of the distance changes about twice as fast as that does.
+    shifted = 2 * _POSITION_ERROR_M / np.linalg.norm(offsets, axis=1).clip(_POSITION_ERROR_M)
+    return strength * np.hypot(_RELATIVE_ERROR, shifted)
+
+
+def _inliers(deviations: Array) -> Array:
+    """(channels,) of bool, from residuals over their expected errors."""
+    sizes = np.abs(deviations)
+    # The median absolute deviation of a normal distribution is 0.6745 of its standard one.
+    limit = _OUTLIER * max(1.0, np.median(sizes) / 0.6745)
+    return sizes <= max(limit, np.quantile(sizes, 1 - _MAX_OUTLIERS, method="higher"))
