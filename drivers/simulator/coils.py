@@ -58,10 +58,12 @@ class HeadCoils:
         landmarks = rig.head.scalp(_LANDMARKS @ tilt.T)
         shape = rig.head.scalp(sunflower(_SHAPE_POINTS, -0.3) @ tilt.T)
         points = np.vstack((landmarks, positions, shape)) + CENTRE_M
-        self.truth = _head(points, count, _frame_of(points))
-        """The head's points and transform, in the frame of the layout."""
         measured = points + seeds.fixed("digitiser").normal(0, _DIGITISER_M, points.shape)
-        self.digitised = _head(transformed(_frame_of(measured), measured), count, np.eye(4))
+        to_head = head_frame(*measured[:3])
+        assert to_head is not None
+        self.truth = _head(points, count, to_head)
+        """In the frame of the layout. As in MNE, the digitised fiducials define the head's."""
+        self.digitised = _head(transformed(to_head, measured), count, np.eye(4))
         """The points in the head's own frame, as a file has them before co-registration."""
 
 
@@ -116,12 +118,6 @@ def misplaced(rig: Rig, settings: SimulatorSettings, seeds: Seeds) -> Rig:
     turned = rotations(np.radians(settings.misplaced_deg) * turns) @ rig.axes[:, :, None]
     points = rig.points + 1e-3 * settings.misplaced_mm * shifts
     return replace(rig, points=points, axes=turned[:, :, 0])
-
-
-def _frame_of(points: Array) -> Array:
-    frame = head_frame(*points[:3])
-    assert frame is not None
-    return frame
 
 
 def _head(points: Array, coils: int, device_to_head: Array) -> Layout:

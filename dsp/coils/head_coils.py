@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 import scipy
@@ -19,7 +20,7 @@ MIN_CHANNELS = 8
 _RELATIVE_ERROR, _POSITION_ERROR_M = 0.03, 0.001
 _SEARCH_RADIUS_M, _SEARCH_SPACING_M, _SEARCH_CHANNELS, _STARTS = 0.16, 0.02, 96, 4
 # A channel this many standard deviations off is left out, if few are.
-_OUTLIER, _MAX_OUTLIERS = 5.0, 0.1
+_OUTLIER, _MAX_OUTLIERS = 4.0, 0.1
 _MAX_IN_TURN = 16
 
 
@@ -67,13 +68,15 @@ def fit_coil(pattern: Pattern, pickups: Pickups) -> CoilFit | None:
     dipole = _Dipole(field, errors, pickups)
     fit = min((dipole.refine(start, "soft_l1") for start in starts), key=lambda each: each.cost)
     kept = np.ones(len(rows), bool)
-    for _ in range(3):
-        moment = dipole.moment(fit.x)
-        errors = noise.plus(_layout_errors(fit.x, moment, pickups) ** 2)
-        rest = field - pickups.lead_field(fit.x) @ moment
-        kept = _inliers((rest - errors.shared_part(rest)) / np.sqrt(errors.own))
+    for step in count():
+        errors = noise.plus(_layout_errors(fit.x, dipole.moment(fit.x), pickups) ** 2)
         dipole = _Dipole(field[kept], errors[kept], pickups[kept])
         fit = dipole.refine(fit.x, "linear")
+        outlier = dipole.outlier(fit.fun)
+        if outlier is not None and np.sum(~kept) + 1 <= _MAX_OUTLIERS * len(kept):
+            kept[np.flatnonzero(kept)[outlier]] = False
+        elif step >= 2:
+            break
     variance = 2 * fit.cost / max(1, kept.sum() - 6)
     spread = np.linalg.svd(fit.jac, compute_uv=False).clip(1e-9)
     return CoilFit(
@@ -111,6 +114,13 @@ class _Dipole:
 
         return scipy.optimize.least_squares(residual, start, x_scale=0.01, loss=loss, max_nfev=40)
 
+    def outlier(self, residual: Array) -> int | None:
+        """The channel that the others predict worst, if it is far worse than is usual."""
+        sizes = np.abs(residual @ self._whitener) / np.linalg.norm(self._whitener, axis=0)
+        # The median absolute deviation of a normal distribution is 0.6745 of its standard one.
+        limit = _OUTLIER * max(1.0, np.median(sizes) / 0.6745)
+        return int(sizes.argmax()) if sizes.max() > limit else None
+
     def _lead_field(self, positions: Array) -> Array:
         return self._whitener @ self._pickups.lead_field(positions)
 
@@ -123,11 +133,3 @@ def _layout_errors(position: Array, moment: Array, pickups: Pickups) -> Array:
     # A field that falls with the cube of the distance changes about twice as fast as that does.
     shifted = 2 * _POSITION_ERROR_M / np.linalg.norm(offsets, axis=1).clip(_POSITION_ERROR_M)
     return strength * np.hypot(_RELATIVE_ERROR, shifted)
-
-
-def _inliers(deviations: Array) -> Array:
-    """(channels,) of bool, from residuals over their expected errors."""
-    sizes = np.abs(deviations)
-    # The median absolute deviation of a normal distribution is 0.6745 of its standard one.
-    limit = _OUTLIER * max(1.0, np.median(sizes) / 0.6745)
-    return sizes <= max(limit, np.quantile(sizes, 1 - _MAX_OUTLIERS, method="higher"))

@@ -22,8 +22,6 @@ _MIN_NOISE = 1e-6
 _NEAR_LIMIT = 0.98
 # Windows belong to one coil if the cosine between their patterns is at least this.
 _SAME_PATTERN = 0.95
-# Of the strongest coil's amplitude. A weaker steady pattern is taken for the room's.
-_WEAKEST_COIL = 0.02
 
 
 class Pattern(NamedTuple):
@@ -185,8 +183,7 @@ def patterns_in_turn(tone: Phasors, most: int) -> list[Pattern]:
     steady = np.abs((unit[1:] * unit[:-1].conj()).sum(axis=1)) > _SAME_PATTERN
     seeds = np.where(_interior(steady), np.minimum(sizes[1:], sizes[:-1]), 0)
     turns: dict[int, Pattern] = {}
-    weakest = _WEAKEST_COIL * seeds.max(initial=0)
-    while len(turns) < most and seeds.max(initial=0) > weakest:
+    while len(turns) < most and seeds.any():
         similarity = np.abs(unit @ unit[seeds.argmax()].conj())
         members = similarity > _SAME_PATTERN
         seeds[members[1:] | members[:-1]] = 0
