@@ -13,6 +13,7 @@ _MODULES = {
     "serve": ["serve"],
     "service": ["service"],
     "calibrate": ["calibrate"],
+    "coils": ["coils"],
     "record": ["record"],
     "view": ["view"],
     "operate": ["status", "mark", "channels"],

@@ -14,6 +14,7 @@ import numpy as np
 from ..core.block import Array
 from ..core.errors import listing
 from ..core.layout import Layout
+from .geometry.checks import geometry_warnings
 from .numerics.spectra import hann_spectrum, in_band, noise_floor, unit_band
 
 log = logging.getLogger(__name__)
@@ -46,7 +47,7 @@ def plausibility_warnings(recording: Excerpted) -> list[str]:
     """Sentences that each name what seems wrong, and what to check."""
     layout, rate, data = recording.layout, recording.rate, recording.excerpt(_EXCERPT_S)
     on_head = layout.field_rows[layout.primary_fields(placed=True)]
-    warnings = [_check_size(layout.positions[on_head])]
+    warnings: list[str | None] = [*geometry_warnings(layout)]
     varying = np.isfinite(data).all(axis=1) & (data != data[:, :1]).any(axis=1)
     rows = [row for row in layout.field_rows if varying[row] and layout.channels[row].unit == "T"]
     if rows and data.shape[1] >= _MIN_SAMPLES:
@@ -71,15 +72,6 @@ def _spectra(data: Array, rate: float) -> Array:
         ramps = np.linspace(data[:, 0], data[:, -1], data.shape[1], axis=1)
         detrended = np.clip(data - ramps, -1e30, 1e30).astype(float)
     return hann_spectrum(detrended, rate, symmetric=True)
-
-
-def _check_size(positions: Array) -> str | None:
-    if len(sites := np.unique(positions, axis=0)) < 4:
-        return None
-    size = 2 * np.median(np.linalg.norm(sites - np.median(sites, axis=0), axis=1))
-    if 0.005 < size < 0.6:
-        return None
-    return f"The sensors spread over {size:.2g} m, unlike a head. Check the unit of the positions."
 
 
 def _check_unit(frequencies: Array, spectra: Array, passed_hz: tuple[float, float]) -> str | None:

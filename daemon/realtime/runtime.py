@@ -15,6 +15,7 @@ import zmq
 from ...core import wire
 from ...core.changes import Calibration, Recalibration
 from ...core.errors import ConfigError, OpmdError
+from ...core.layout import Layout
 from ...drivers.base import Driver, SourceInfo
 from ...dsp.chain.learning import ChainLearner
 from ...dsp.chain.spec import ChainSpec
@@ -45,11 +46,12 @@ class Workers(NamedTuple):
 
 
 class Choices(NamedTuple):
-    """What operators have chosen in a running daemon: its calibration, and the marked channels."""
+    """What operators have chosen in a running daemon: its calibration, marked channels and head."""
 
     current: Adopted
     previous: Adopted | None = None
     marks: frozenset[str] = frozenset()
+    head: Layout | None = None
 
 
 class Runtime:
@@ -78,6 +80,8 @@ class Runtime:
         self.spec = spec = chain_spec_for(config, inspection.layout, source.rate)
         initial = restore(spec) if restore else Choices(Adopted(calibration))
         calibration, self._marks = initial.current.calibration, frozenset[str]()
+        self.head = initial.head
+        """Where an operator has found the head, as a layout with no channels. No stage uses it."""
         for name in initial.marks:
             self.mark(name, bad=True)
         self._first_calibration = calibration and Recalibration(0, calibration)
@@ -132,7 +136,7 @@ class Runtime:
         return time.monotonic() - self.acquisition.last_active < _STALL_S
 
     def choices(self) -> Choices:
-        return Choices(self.calibrator.current, self.calibrator.previous, self._marks)
+        return Choices(self.calibrator.current, self.calibrator.previous, self._marks, self.head)
 
     def mark(self, channel: str, bad: bool) -> int:
         """Mask or release a channel for an operator, from the sample that is returned."""

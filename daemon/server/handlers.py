@@ -61,6 +61,7 @@ class RequestHandlers:
             "cancel_calibration": (requests.CancelCalibration, self._cancel_calibration),
             "undo_calibration": (requests.Request, self._undo_calibration),
             "set_bad": (requests.SetBad, self._set_bad),
+            "head": (requests.HeadPlace, self._head),
             "stop_recording": (requests.StopRecording, reporter.recorders.stop),
             "pose": (PoseRequest, self._pose),
             "sensors": (None, runtime.driver.control_sensors),
@@ -200,6 +201,11 @@ class RequestHandlers:
 
     def _set_bad(self, request: requests.SetBad) -> Reply:
         return {"sample": self._runtime.mark(request.channel, request.bad)}
+
+    def _head(self, request: requests.HeadPlace) -> Reply:
+        self._runtime.head = request.layout()
+        self._reporter.describe_geometry()
+        return {"recorders": self._reporter.recorders.names()}
 
     def _pose(self, request: PoseRequest) -> Reply:
         if not isinstance(pose := self._runtime.inspection.pose, PoseMessages):

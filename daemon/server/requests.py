@@ -1,11 +1,13 @@
 """The fields of each control request, and their limits."""
 
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator
 
 from ...core import wire
 from ...core.errors import OpmdError, suggest
+from ...core.frames import require_rigid
+from ...core.layout import Layout
 from ...core.settings import explain
 
 LONGEST_CALIBRATION_S = 600.0
@@ -14,6 +16,9 @@ MAX_EVENTS = 1000
 
 _Index = Annotated[int, Field(ge=0, lt=2**63)]
 _Name = Annotated[str, Field(min_length=1, max_length=256)]
+_Metres = Annotated[float, Field(ge=-5, le=5)]
+_Point = Annotated[list[_Metres], Field(min_length=3, max_length=3)]
+_Row = Annotated[list[_Metres], Field(min_length=4, max_length=4)]
 _Amount = Annotated[float, Field(ge=0)]
 
 
@@ -80,6 +85,27 @@ class SetBad(Request):
 
     channel: _Name
     bad: bool = True
+
+
+class HeadPlace(Request):
+    """The request that says where the head is. With no transform, the daemon forgets that."""
+
+    device_to_head: Annotated[list[_Row], Field(min_length=4, max_length=4)] | None = None
+    fiducials: dict[Literal["nasion", "lpa", "rpa"], _Point] = {}
+    head_coils: list[_Point] = []
+    head_shape: list[_Point] = []
+
+    _rigid = field_validator("device_to_head")(require_rigid)
+
+    @classmethod
+    def of(cls, head: Layout) -> Self:
+        return cls.model_validate(head.head_map(), strict=False)
+
+    def layout(self) -> Layout | None:
+        """With no channels."""
+        if self.device_to_head is None and (self.fiducials or self.head_coils or self.head_shape):
+            raise OpmdError("The head's points need device_to_head. Send that too.")
+        return Layout.from_map(self.model_dump()) if self.device_to_head else None
 
 
 class Heartbeat(Request):

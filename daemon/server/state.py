@@ -24,6 +24,7 @@ from ...pipeline.config.schema import Config
 from ..realtime.calibrator import Adopted
 from ..realtime.consumer import FAILURE_SHOWN_S
 from ..realtime.runtime import Choices
+from .requests import HeadPlace
 
 log = logging.getLogger(__name__)
 
@@ -43,6 +44,7 @@ class DaemonState:
     current: Adopted
     previous: Adopted | None = None
     marks: frozenset[str] = frozenset()
+    head: Layout | None = None
     recorders: frozenset[tuple[str, ...]] = frozenset()
     """Each as its name, followed by its owner."""
     lost_calibration: str | None = None
@@ -68,6 +70,7 @@ class _StoredState(BaseModel):
     """None for the configuration's own."""
     previous: _StoredCalibration | None
     marks: frozenset[str]
+    head: HeadPlace | None = None
     recorders: frozenset[tuple[str, ...]]
     lost_calibration: str | None
     lost_marks: str | None
@@ -106,7 +109,7 @@ class StateStore:
             )
             self.state = replace(self.state, lost_calibration=lost)
         self._thread.start()
-        return Choices(self.state.current, self.state.previous, self.state.marks)
+        return Choices(self.state.current, self.state.previous, self.state.marks, self.state.head)
 
     def update(self, choices: Choices, recorders: frozenset[tuple[str, ...]]) -> None:
         old = self.state
@@ -166,10 +169,13 @@ class StateStore:
             state = replace(state, lost_marks=lost_marks)
         if stored.sensors != self._sensors:
             refusal = "it is for another layout or rate"
+        if stored.head and not refusal:
+            state = replace(state, head=stored.head.layout())
         state = self._with_calibrations(state, stored, refusal)
         calibration = state.current.calibration
         taken = ["its calibration"] if calibration and calibration is not self._configured else []
         taken += [f"the marks on {listing(sorted(marks))}"] if marks else []
+        taken += ["the head's position"] if state.head is not None else []
         if taken:
             self._restored_at = time.monotonic()
             kept = " and ".join(taken)
@@ -261,6 +267,7 @@ class StateStore:
             current=None if unchanged else self._store(state.current),
             previous=state.previous and self._store(state.previous),
             marks=state.marks,
+            head=None if state.head is None else HeadPlace.of(state.head),
             recorders=state.recorders,
             lost_calibration=state.lost_calibration,
             lost_marks=state.lost_marks,

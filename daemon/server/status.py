@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -9,6 +10,7 @@ from ...core import wire
 from ...core.errors import listing
 from ...core.text import printable
 from ...core.wall_clock import wall_ns
+from ...dsp.geometry.checks import geometry_warnings
 from ...dsp.health.subject import subject_warning
 from ..realtime.runtime import Runtime
 from . import requests
@@ -41,8 +43,18 @@ class StatusReporter:
         self._began = time.monotonic()
         run_id = runtime.publisher.run_id
         self._identity = {"v": wire.VERSION, "run": run_id, "version": version("opmd")}
-        self._config = runtime.config.to_toml()
-        self._layouts = {name: layout.to_map() for name, layout in runtime.layouts.items()}
+        self.describe_geometry()
+
+    def describe_geometry(self) -> None:
+        """Take up the head that an operator has found, in place of the configured one."""
+        config, layouts, head = self._runtime.config, self._runtime.layouts, self._runtime.head
+        if head is not None:
+            layouts = {name: replace(head, channels=old.channels) for name, old in layouts.items()}
+            # Cleaning a run again with its stored configuration must not put the old head back.
+            config = config.model_copy(update={"head": config.head.unplaced()})
+        self._config = config.to_toml()
+        self._layouts = {name: layout.to_map() for name, layout in layouts.items()}
+        self._geometry_warnings = geometry_warnings(layouts["raw"])
 
     def description(self) -> dict[str, Any]:
         runtime, source = self._runtime, self._runtime.source
@@ -158,6 +170,7 @@ class StatusReporter:
             yield f"Bad channels: {listing(status['bad'])}."
         if warned := [entry["channel"] for entry in status["health"] if entry.get("warning")]:
             yield f"Outside the linear range: {listing(warned)}. Zero these sensors again."
+        yield from self._geometry_warnings
         if idle := self._runtime.clean.chain_status.warning:
             yield idle
         if (age_s := (status["calibration"] or {}).get("age_s", 0)) > _OLD_CALIBRATION_S:

@@ -7,6 +7,7 @@ import numpy as np
 from ...core.block import Array
 from ...core.frames import FIDUCIALS, as_transform, as_vector, head_frame, transformed
 from ...core.layout import Channel, Layout
+from ...formats.tables.coils import ListedCoil
 from .fields import magnetic_dipoles, normalize, random_directions, sunflower
 from .movement import rotations
 from .rigs import CENTRE_M, Rig
@@ -76,9 +77,10 @@ class Halo:
         inner = 0.0635 * np.exp(1j * np.radians((90, 0, 210, 330))) * (1, 0, 1, 1)
         flat = np.concatenate((outer, inner))[:, None] + _WINDING_M * 1j ** np.arange(4)
         in_disc = np.stack((flat.real, flat.imag, np.zeros(flat.shape)), axis=-1)
-        in_disc += rng.normal(0, _HALO_POSITION_ERROR_M, (16, 1, 3))
         tilt, spin = rotations(np.array([(*rng.normal(0, 0.04, 2), 0), (0, 0, rng.uniform(0, 6))]))
         positions = (in_disc + np.array((0, 0, rig.scalp_m + _HALO_HEIGHT_M))) @ (tilt @ spin).T
+        centres = positions.mean(axis=1) + CENTRE_M
+        positions += rng.normal(0, _HALO_POSITION_ERROR_M, (16, 1, 3))
         strengths = _HALO_AM2_PER_V * rng.normal(1, _HALO_MOMENT_ERROR, 16)
 
         def field(points: Array, axes: Array) -> Array:
@@ -87,6 +89,9 @@ class Halo:
             )
             return parts.reshape(-1, 16, 4).mean(axis=2) * strengths
 
+        moment = as_vector(_HALO_AM2_PER_V * tilt[:, 2])
+        self.listed = [ListedCoil(as_vector(at), moment, _HALO_HZ, "A16") for at in centres]
+        """The coils as their maker states them, in the frame of the layout."""
         self._span = settings.coils_on
         self.source = Dipoles(field, self._drives)
 

@@ -12,6 +12,7 @@ from ...core.errors import ConfigError
 from ...core.events import Event
 from ...formats.mne.write import save_layout_fif
 from ...formats.store.output import staged
+from ...formats.tables.coils import write_coils
 from ...formats.tables.points import write_points
 from ...formats.writers import check_output_name, open_writer
 from .settings import SimulatorSettings
@@ -31,8 +32,8 @@ def write_simulation(
 ) -> dict[str, Path]:
     """Return the files by part: `data`, then `brain`, `interference` and `noise`.
 
-    With coils or misplaced sensors there is the true `geometry` too, and with head coils the
-    digitised `points`.
+    With coils or misplaced sensors there is the true `geometry` too. Head coils bring their
+    digitised `points`, and the HALO its `coils`.
     """
     check_output_name(path)
     simulation = Simulation(settings)
@@ -58,6 +59,11 @@ def write_simulation(
             extras["points"] = path.with_name(f"{stem}_points.tsv")
             draft = files.enter_context(staged(extras["points"], overwrite))
             write_points(draft, simulation.head_coils.digitised)
+        if simulation.halo:
+            extras["coils"] = path.with_name(f"{stem}_coils.tsv")
+            write_coils(
+                files.enter_context(staged(extras["coils"], overwrite)), simulation.halo.listed
+            )
         for part, file in paths.items():
             opened = open_writer(file, simulation.layout, rate, overwrite=overwrite, **options)
             writers[part] = files.enter_context(opened)

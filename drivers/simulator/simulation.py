@@ -58,9 +58,9 @@ class Simulation:
         self.settings = settings
         self.layout = rig.layout(others)
         self._rig = rig = misplaced(rig, settings, seeds)
-        self._halo = Halo(settings, rig, seeds) if settings.coils == "halo" else None
+        self.halo = Halo(settings, rig, seeds) if settings.coils == "halo" else None
         self.head_coils = None
-        if settings.coils and not self._halo:
+        if settings.coils and not self.halo:
             self.head_coils = HeadCoils(settings, rig, seeds)
             self.layout = replace(self.head_coils.digitised, channels=self.layout.channels)
         self.rate = rig.rate
@@ -120,7 +120,7 @@ class Simulation:
             room = [seat.view(source) for source in room]
             points, axes = seat.sensors(points, axes * sensors.rezeroed[rows, None], moves)
         self._room_mixture = _Mixture(room, points, axes)
-        coils = self._halo or self.head_coils
+        coils = self.halo or self.head_coils
         self._coil_mixture = coils and _Mixture([coils.source], points, axes)
         self._brain_mixture = _Mixture(self._brain.sources, points[:count], axes[:count])
         self._body_mixture = _Mixture(self._body.sources, points[:count], axes[:count])
@@ -163,8 +163,8 @@ class Simulation:
             others.append(present * self._body.ecg(times))
         if self.settings.movement and pose is not None:
             others.extend(pose)
-        if self._halo:
-            others.extend(present * line for line in self._halo.lines(times))
+        if self.halo:
+            others.extend(present * line for line in self.halo.lines(times))
         brain, interference, noise = self._sensors.measure(times, brain, interference)
         if hz := self.settings.tone_hz:
             interference += 1e-12 * self.settings.tone_pt * np.sin(2 * np.pi * hz * times)[:, None]

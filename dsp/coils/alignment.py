@@ -21,6 +21,8 @@ _AXIS = re.compile(r"[\W_]+(x|y|z|bx|by|bz|rad|tan)\W*$|^[xyz](?=\d+$)", re.IGNO
 _CHANCE = 22.5
 # In radians. An axis that is further off than this was listed wrongly.
 _MAX_TILT = 0.35
+# The median sensor of a flexible cap may be this far from its nominal place.
+_CONFLICT_M = 0.015
 
 
 def sensor_groups(layout: Layout) -> list[Array]:
@@ -54,6 +56,29 @@ def on_nominal_side(fits: list[SensorFit], coils: KnownCoils, layout: Layout) ->
     fitted, nominal = _sites(others, layout)
     is_there = len(fitted) and np.median(np.linalg.norm(fitted - nominal, axis=1)) < 0.015
     return others if is_there else fits
+
+
+def frame_conflict(fits: list[SensorFit], layout: Layout) -> str | None:
+    """A sentence on why no rotation and shift take the fitted sensors to the layout's, if none do."""
+    fitted, nominal = _sites(fits, layout)
+    if len(fitted) < 5:
+        return None
+
+    def misfit(points: Array) -> float:
+        moved = transformed(fit_rigid(points, nominal), points)
+        return float(np.median(np.linalg.norm(moved - nominal, axis=1)))
+
+    if misfit(fitted) < _CONFLICT_M:
+        return None
+    ratio = np.linalg.norm(nominal.std(axis=0)) / np.linalg.norm(fitted.std(axis=0))
+    if misfit(fitted * (-1, 1, 1)) < _CONFLICT_M:
+        return (
+            "The nominal layout is a mirror image of the sensors. Its frame is left-handed, or the "
+            "coils were the other way up or ran in the reverse order."
+        )
+    if ratio and misfit(fitted * ratio) < ratio * _CONFLICT_M:
+        return f"The nominal layout is {ratio:.3g} times as large as the helmet. Check its unit."
+    return "The nominal layout does not have the shape of this helmet."
 
 
 def nominal_frame(fits: list[SensorFit], layout: Layout) -> Array | None:

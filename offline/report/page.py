@@ -85,7 +85,7 @@ def _figures(
     report: ReportData, summary: SpectralSummary, comparison: Comparison | None
 ) -> Iterator[tuple[str, "Figure | None", str]]:
     """The title, figure and caption of each plot. A figure is None if there is nothing to draw."""
-    from . import spectral_plots, time_plots
+    from . import head_plot, spectral_plots, time_plots
 
     if comparison:
         caption = "A peak that is left in the blue curve is new since the calibration."
@@ -94,6 +94,7 @@ def _figures(
         floors = {"In the calibration": comparison.floor_then, "Now": comparison.floor_now}
         figure = spectral_plots.floors(comparison.names, floors)
         yield "The sensors against the calibration", figure, "The floor at 100-200 Hz."
+    yield "Sensors on the head", *head_plot.sensors_on_head(report.main.layout)
     yield "Traces", time_plots.traces(report), "Each trace is shown about its own mean."
     if summary.measured.any():
         caption = "Each faint line is a channel. Gaps and masked spans are left out."

@@ -37,6 +37,11 @@ class HeadSettings(Settings):
 
     _rigid = field_validator("device_to_head")(require_rigid)
 
+    def unplaced(self) -> Self:
+        """These settings without the fiducials and the transform."""
+        dropped = {"nasion_m", "lpa_m", "rpa_m", "device_to_head"}
+        return type(self)(**self.model_dump(exclude=dropped, exclude_unset=True))
+
     @model_validator(mode="after")
     def _fiducials_fit_a_head(self) -> Self:
         points = [p for p in (self.nasion_m, self.lpa_m, self.rpa_m) if p is not None]
