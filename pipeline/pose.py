@@ -32,7 +32,7 @@ _Row = tuple[_Number, _Number, _Number, _Number]
 
 
 class PoseSettings(Settings):
-    """Where `motion` and `sss.movement` get the head's pose, if the source has no channels for it."""
+    """Where `motion` and `sss.movement` get the head's pose, if the source has none."""
 
     messages: bool = False
     """Take it from `pose` requests to the daemon."""

@@ -131,7 +131,7 @@ class Simulation:
         self._on_head = 1.0
 
     def _room_field(self, times: Array, present: Array) -> tuple[Array, Array | None]:
-        """The room's and the coils' field as the sensors give it, and the head's pose if it moves."""
+        """The room's and the coils' field as the sensors give it, and the pose if it changes."""
         room, pose = self._room_mixture.time_courses(times), None
         field = self._room_mixture.field(room)
         if self._movement:

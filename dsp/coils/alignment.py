@@ -59,7 +59,7 @@ def on_nominal_side(fits: list[SensorFit], coils: KnownCoils, layout: Layout) ->
 
 
 def frame_conflict(fits: list[SensorFit], layout: Layout) -> str | None:
-    """A sentence on why no rotation and shift take the fitted sensors to the layout's, if none do."""
+    """Why no rotation and shift take the fitted sensors to the layout's, if none do."""
     fitted, nominal = _sites(fits, layout)
     if len(fitted) < 5:
         return None

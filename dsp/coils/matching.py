@@ -1,4 +1,4 @@
-"""The pairing of fitted head coils with digitised ones, which gives the device-to-head transform."""
+"""The pairing of fitted head coils with digitised ones, for the device-to-head transform."""
 
 from dataclasses import dataclass
 from itertools import combinations, permutations

@@ -229,7 +229,7 @@ def _first_coil(responses: Responses, groups: Sequence[Array], on_grid: Array) -
 
 
 def mirror_plane(coils: KnownCoils) -> tuple[Array, Array] | None:
-    """A point and the normal of the plane that all coils lie in and point along, if there is one."""
+    """A point and the normal of a plane that all coils lie flat in, if there is one."""
     axes = coils.moments / np.linalg.norm(coils.moments, axis=1, keepdims=True)
     heights = (coils.positions - coils.positions[0]) @ axes[0]
     is_flat = np.abs(heights).max() < 1e-3 and np.abs(axes @ axes[0]).min() > 0.999

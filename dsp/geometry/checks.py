@@ -39,7 +39,7 @@ def _check_size(positions: Array) -> str | None:
 
 
 def _check_axes(layout: Layout, rows: Array) -> str | None:
-    """Each sensor has an axis that is about square to the scalp, unless one of the two is mirrored."""
+    """Each sensor has an axis that is about square to the scalp, unless a frame is mirrored."""
     sites, site_of = np.unique(layout.positions[rows].round(3), axis=0, return_inverse=True)
     if len(sites) < 8 or not (sphere := find_sphere(layout, Head())):
         return None

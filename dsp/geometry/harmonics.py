@@ -32,7 +32,7 @@ def external_basis(layout: Layout, order: int) -> Array:
 def multipole_basis(
     layout: Layout, origin: Array, orders: tuple[int, int], regularize: bool
 ) -> tuple[Array, Array, int]:
-    """(placed primaries, kept moments), their numbers, and how many, first, are of inner sources."""
+    """(placed primaries, kept moments), their numbers, and how many of the first are inner."""
     from mne.preprocessing import compute_maxwell_basis
 
     basis, _, kept, inside = compute_maxwell_basis(

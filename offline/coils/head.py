@@ -101,15 +101,12 @@ class HeadFit:
         if facts["distances"]:
             yield "Coils  Fitted (mm)  Digitised (mm)  Error (mm)"
         for pair in facts["distances"]:
-            name, fitted, digitised = (
-                "{}-{}".format(*pair["coils"]),
-                pair["fitted"],
-                pair["digitised"],
-            )
-            yield f"{name:>5}{1e3 * fitted:13.1f}{1e3 * digitised:16.1f}{1e3 * (fitted - digitised):+12.1f}"
+            fitted, digitised = 1e3 * pair["fitted"], 1e3 * pair["digitised"]
+            name = "-".join(map(str, pair["coils"]))
+            yield f"{name:>5}{fitted:13.1f}{digitised:16.1f}{fitted - digitised:+12.1f}"
         if self.match and (transform := facts["device_to_head"]):
             count, rms_mm = len(self.match.pairs), 1e3 * self.match.rms_m
-            yield f"Device to head, in metres, from {count} coils that match to {rms_mm:.1f} mm RMS:"
+            yield f"Device to head, in metres. The {count} coils match to {rms_mm:.1f} mm RMS."
             yield from ("".join(f"{value:10.5f}" for value in row) for row in transform)
 
 

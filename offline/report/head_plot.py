@@ -66,8 +66,9 @@ def sensors_on_head(layout: Layout) -> tuple[Figure | None, str]:
             "coils head` finds it. Each stroke is a sensitive axis."
         )
     basis = "the fiducials" if layout.fiducials else "a usual adult"
+    basis = "the digitised shape" if len(scalp.points) else basis
     return figure, (
-        f"The outline is an ellipsoid from {'the digitised shape' if len(scalp.points) else basis}. "
+        f"The outline is an ellipsoid from {basis}. "
         f"The median sensor is {1e3 * np.median(scalp.gaps(sensors)[0]):.0f} mm outside it. Each "
         "stroke is a sensitive axis."
     )
