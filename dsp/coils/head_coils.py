@@ -18,7 +18,13 @@ MIN_CHANNELS = 8
 # What a layout is assumed to be wrong by: in gain and axis, and in position. Beside a coil they
 # far outweigh the noise, so the nearest sensors must not decide the fit.
 _RELATIVE_ERROR, _POSITION_ERROR_M = 0.03, 0.001
-_SEARCH_RADIUS_M, _SEARCH_SPACING_M, _SEARCH_CHANNELS, _STARTS = 0.16, 0.02, 96, 4
+# Of the median channel's field: what the coil's leads and the room's walls add to a dipole's. On
+# the Artemis123 phantom it is about a tenth.
+_STRAY_FIELD = 0.15
+# Radius and spacing. Near the sensors a coil has a twin on their other side, and a coarse lattice
+# may find only that.
+_LATTICES_M = ((0.16, 0.025), (0.04, 0.008))
+_SEARCH_CHANNELS, _STARTS = 64, 3
 # A channel this many standard deviations off is left out, if few are.
 _OUTLIER, _MAX_OUTLIERS = 4.0, 0.1
 _MAX_IN_TURN = 16
@@ -62,7 +68,8 @@ def fit_coil(pattern: Pattern, pickups: Pickups) -> CoilFit | None:
     if len(rows) < MIN_CHANNELS or not pattern.values[rows].any():
         return None
     field, noise, pickups = pattern.values[rows], pattern.noise[rows], pickups[rows]
-    errors = noise.plus(_RELATIVE_ERROR**2 * (field**2 + np.median(field**2)))
+    noise = noise.plus(_STRAY_FIELD**2 * np.median(field**2))
+    errors = noise.plus((_RELATIVE_ERROR * field) ** 2)
     strongest = np.argsort(-np.abs(field))[:_SEARCH_CHANNELS]
     starts = _Dipole(field[strongest], errors[strongest], pickups[strongest]).search()
     dipole = _Dipole(field, errors, pickups)
@@ -97,12 +104,15 @@ class _Dipole:
         self.target = self._whitener @ field
 
     def search(self) -> list[Array]:
-        """The best points of a lattice round the channels."""
-        centre = self._pickups.points[:, 0].mean(axis=0)
-        grid = lattice(centre, _SEARCH_RADIUS_M, _SEARCH_SPACING_M)
-        basis = np.linalg.qr(self._lead_field(grid))[0]
-        explained = ((self.target @ basis) ** 2).sum(axis=1)
-        return best_apart(grid, -explained, _STARTS, 1.5 * _SEARCH_SPACING_M)
+        """The best points of a lattice round the array, and of one round its first channel."""
+        points, starts = self._pickups.points[:, 0], []
+        centres = points.mean(axis=0), points[0]
+        for centre, (radius_m, spacing_m) in zip(centres, _LATTICES_M, strict=True):
+            grid = lattice(centre, radius_m, spacing_m)
+            basis = np.linalg.qr(self._lead_field(grid))[0]
+            explained = ((self.target @ basis) ** 2).sum(axis=1)
+            starts += best_apart(grid, -explained, _STARTS, 1.5 * spacing_m)
+        return starts
 
     def moment(self, position: Array) -> Array:
         return np.linalg.lstsq(self._lead_field(position), self.target)[0]

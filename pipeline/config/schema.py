@@ -19,6 +19,7 @@ from ...drivers.replay import ReplaySettings
 from ...drivers.simulator import SimulatorSettings
 from ...dsp.chain.spec import ChainSpec
 from ...dsp.framework.protocols import Adaptive
+from ...dsp.geometry.displacement import displacement_rows
 from ...dsp.geometry.head import Head
 from ...dsp.health import HealthSettings
 from ...dsp.stages.registry import DEFAULT_CHAIN, STAGES
@@ -161,7 +162,9 @@ def load_config(
 def chain_spec_for(config: Config, layout: Layout, rate: float) -> ChainSpec:
     """The configured chain for these channels. Its layout has what `[head]` adds."""
     settings = {name: getattr(config, name) for name in STAGES}
-    layout = with_configured_head(layout, config.head)
+    # Movement compensation may have taken the head from where `[head]` has it to a destination.
+    if not displacement_rows(layout) or settings["sss"].destination == "layout":
+        layout = with_configured_head(layout, config.head)
     head = Head(config.head.origin_m, config.head.radius_m)
     if config.head.forward is not None:
         from ...formats.mne.lead_field import read_forward

@@ -157,7 +157,7 @@ def test_the_cleaned_file_has_the_destination_and_chain_forward_stays_true(tmp_p
     layout = fixed_array()
     write(tmp_path / "a_raw.fif", layout, nodding_data(layout), RATE)
     sets = [*ORDERS, f"pose.maxfilter={write_track(tmp_path / 'a.pos')}", "pose.interpolate=false"]
-    sets += [f"sss.destination={destination}"]
+    sets += [f"sss.destination={destination}", f"head.device_to_head={START.tolist()}"]
     clean_file(tmp_path / "a_raw.fif", tmp_path / "b_raw.fif", load_config(None, "sss", sets))
     noise = clean(layout, np.random.default_rng(0).normal(0, 1e-13, (FIELDS, 400)), *sets)
     (tmp_path / "a.pos").unlink()
