@@ -51,6 +51,7 @@ def calibrate(
     if output is None:
         raise BadParameter("Name the file to write with -o, as in -o room.npz.")
 
+    from ..formats.inputs import note_input
     from ..formats.store.calibration import calibration_to_bytes
     from ..formats.store.output import staged
     from ..pipeline.describe import describe_calibration
@@ -58,6 +59,8 @@ def calibrate(
 
     if not recording and (misplaced := given_flags(read_flags)):
         raise BadParameter(f"{misplaced} can only be given with a RECORDING.")
+    if recording:
+        note_input(recording)
     settings = None
     if recording or config or stages is not None or sets:
         from ..pipeline.config.schema import load_config

@@ -16,6 +16,7 @@ from .mne.write import stored_names
 from .recording import ReadOptions, Recording
 from .store.inheritance import applicable, entities, nearest
 from .tables.events import from_cell, read_events
+from .tables.text import normalize_name
 
 # Keys of a `_meg.json` that describe the one file, and would be untrue of what is made from it.
 _OF_THE_FILE = ("ChannelCount", "AssociatedEmptyRoom")
@@ -131,8 +132,8 @@ def _same_annotation(row: Event, candidates: Sequence[Labelled], rate: float) ->
     text = row.fields.get("text", "BAD_ACQ_SKIP")
     length = row.fields.get("samples", 0) + row.fields.get("duration_s", 0) * rate
     for each in candidates:
-        spellings = {each.description.strip(), as_stored(each.description).strip()}
-        is_alike = spellings & {text, from_cell(text).strip()}
+        spellings = each.description, as_stored(each.description)
+        is_alike = {*map(normalize_name, spellings)} & {text, from_cell(text).strip()}
         if is_alike and abs(each.stop - each.first - length) < 1:
             return each
     return None

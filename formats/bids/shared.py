@@ -39,8 +39,11 @@ def with_rows(
     added = [_line(parsed, cells, old[0] if old else Row(0, []), newline) for cells in new]
     if not lines[-1].endswith(("\r", "\n")):
         lines[-1] += newline
+    starts = [*(row.line for row in parsed.rows()), len(lines) + 1]
     for row in old:
-        lines[row.line - 1] = ""
+        # A cell may hold line breaks.
+        for line in range(row.line, starts[starts.index(row.line) + 1]):
+            lines[line - 1] = ""
     at = old[0].line if old else max(n for n, line in enumerate(lines, 1) if line.strip())
     lines[at:at] = added
     draft.write_bytes("".join(lines).encode(encoding, "surrogateescape"))

@@ -3,6 +3,7 @@
 import csv
 import logging
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from decimal import Decimal
 from functools import cached_property, partial
@@ -14,7 +15,7 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.errors import OpmdError, listing
-from .numerals import decimal_mark, is_number, normalize_number
+from .numerals import FULL_WIDTH, decimal_mark, is_number, normalize_number
 from .text import find_encoding, open_text, to_inert
 from .units import split_unit
 
@@ -24,6 +25,9 @@ _HEAD_LINES = 300
 _MAX_LINE = 1 << 20  # Characters.
 _CHUNK_CHARACTERS = 1 << 20
 _PADDING = " \t\n\xa0\u202f\u3000\u200b\ufeff\x1a\0"
+_MAX_CELL_LINES = 20
+_OPENS_CELL = re.compile(r'(?:^|[\t;,|])"(?:[^"]|"")*+$')
+_CLOSES_CELL = re.compile(r'(?:[^"]|"")*+"(?:[\t;,|]|$)')
 _MISSING = ("", "n/a", "na", "#n/a")
 
 
@@ -40,7 +44,7 @@ class Row(NamedTuple):
 
 def fold(label: str) -> str:
     """A column's label without its unit, letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", split_unit(label)[0]).casefold()
+    return re.sub(r"[\W_]", "", split_unit(label)[0].translate(FULL_WIDTH)).casefold()
 
 
 def is_missing(cell: str) -> bool:
@@ -98,7 +102,7 @@ class Table:
 
     def rows(self) -> Iterator[Row]:
         """Rows after the header, but for empty ones and repeats of the header."""
-        return self._to_rows(islice(self.lines(), self._after, None))
+        return self._to_rows(_with_line_breaks(islice(self.lines(), self._after, None)))
 
     def number(self, row: Row, column: int, exponent: int = 0) -> float:
         """The cell's value times 10 ** `exponent`, rounded only once."""
@@ -226,6 +230,20 @@ def write_table(path: Path, header: Iterable[str], rows: Iterable[Iterable[objec
 
 def _has_content(text: str) -> bool:
     return bool(text.strip(_PADDING))
+
+
+def _with_line_breaks(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """Join the lines of a quoted cell. A quote that is not closed soon is just a character."""
+    ahead = deque(islice(lines, _MAX_CELL_LINES))
+    while ahead:
+        line, text = ahead.popleft()
+        if text.count('"') % 2 and _OPENS_CELL.search(text):
+            closing = next((at for at, later in enumerate(ahead) if later[1].count('"') % 2), None)
+            if closing is not None and _CLOSES_CELL.match(ahead[closing][1]):
+                rest = (ahead.popleft()[1] for _ in range(closing + 1))
+                text = " ".join(part.rstrip("\n") for part in (text, *rest))
+        yield line, text
+        ahead.extend(islice(lines, _MAX_CELL_LINES - len(ahead)))
 
 
 def _next_chunk(lines: Iterator[tuple[int, str]], characters: int) -> list[tuple[int, str]]:

@@ -13,8 +13,8 @@ from typing import Any, BinaryIO, get_args
 from ...core.errors import OpmdError
 from ...core.events import Event, Kind
 from .delimited import Row, Table, is_missing
-from .numerals import is_number
-from .text import from_inert, to_json
+from .numerals import decimal_mark, is_number, normalize_number
+from .text import from_inert, normalize_name, to_json
 
 log = logging.getLogger(__name__)
 
@@ -139,8 +139,8 @@ def _types_with_values(table: Table, columns: dict[str, int]) -> set[str]:
     """The trial types that the column `value` divides into several conditions."""
     values = defaultdict(set)
     for row in table.rows():
-        if not is_missing(value := row.cell(columns.get("value"))):
-            values[row.cell(columns.get("trial_type"))].add(value)
+        if not is_missing(value := _label(row, columns.get("value"))):
+            values[_label(row, columns.get("trial_type"))].add(value)
     return {kind for kind, found in values.items() if len(found) > 1}
 
 
@@ -151,11 +151,11 @@ def _bids_event(
 
     The row's other cells go into the field `columns`.
     """
-    kind, value = (row.cell(columns.get(name)) for name in ("trial_type", "value"))
+    kind, value = (_label(row, columns.get(name)) for name in ("trial_type", "value"))
     labels = [from_inert(cell) for cell in (kind, value) if not is_missing(cell)]
     text = "/".join(labels[: 1 + (kind in divided)]) or "event"
     lasts = not is_missing(row.cell(columns.get("duration")))
-    duration = table.number(row, columns["duration"]) if lasts else 0
+    duration = _number(table, row, columns["duration"]) if lasts else 0
     about = row.cell(columns.get("channel"))
     channels = [] if is_missing(about) else [x.strip() for x in from_inert(about).split(",")]
     sample = first + _bids_sample(table, row, columns, rate)
@@ -174,12 +174,23 @@ def _bids_sample(table: Table, row: Row, columns: dict[str, int], rate: float) -
 
     Writers differ on whether `sample` counts from 0, from 1 or from the start of the acquisition.
     """
-    onset = table.number(row, columns["onset"])
+    onset = _number(table, row, columns["onset"])
     if is_number(row.cell(columns.get("sample"))):
-        stated = table.number(row, columns["sample"])
+        stated = _number(table, row, columns["sample"])
         rounding_s = 0.005 if round(onset, 2) == onset else 0.0005 * (round(onset, 3) == onset)
         on_a_sample = abs(onset * rate - round(onset * rate)) < 1e-3
         is_near = abs(stated / rate - onset) <= rounding_s * 1.001
         if is_near and not (on_a_sample and stated - round(onset * rate) == 1):
             return round(stated)
     return round(onset * rate)
+
+
+def _label(row: Row, column: int | None) -> str:
+    """With one spelling for what looks the same. A table of numbers may write 3 as `3.0`."""
+    return re.sub(r"^(-?\d+)[.,]0$", r"\1", normalize_name(row.cell(column)))
+
+
+def _number(table: Table, row: Row, column: int) -> float:
+    """By the cell's own decimal mark if it shows one, since a label may look like a number."""
+    mark = decimal_mark(cell := row.cell(column))
+    return float(normalize_number(cell, mark) or "") if mark else table.number(row, column)

@@ -7,7 +7,9 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,' ]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.' ]\d{3})+(,\d*)?"),
 }
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " "})
+FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+"""For `str.translate`: the wide forms of ASCII, which East Asian keyboards type."""
+_TYPOGRAPHY = FULL_WIDTH | str.maketrans({"−": "-", "–": "-", "’": "'", "\xa0": " ", "\u202f": " "})
 
 
 def normalize_number(cell: str, mark: str) -> str | None:

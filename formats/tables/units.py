@@ -8,6 +8,7 @@ import numpy as np
 
 from ...core.block import Array
 from ...core.layout import Channel, ChannelKind, Layout, Vector
+from .numerals import FULL_WIDTH
 
 QUSPIN_VOLTS_PER_NT = 2.7
 TESLA = {"T": 1.0, "mT": 1e-3, "uT": 1e-6, "nT": 1e-9, "pT": 1e-12, "fT": 1e-15}
@@ -47,7 +48,7 @@ def unit_symbol(text: str) -> str:
 
 def split_unit(label: str) -> tuple[str, str]:
     """`Px (mm)` gives `Px` and `mm`. A label without a known unit gives itself and ''."""
-    match = re.fullmatch(r"(.*?\S) ?[(\[] ?(\w+) ?[)\]]", label)
+    match = re.fullmatch(r"(.*?\S) ?[(\[] ?(\w+) ?[)\]]", label.translate(FULL_WIDTH))
     if match and (unit := unit_symbol(match[2])) in _SYMBOLS:
         return match[1], unit
     return label, ""

@@ -103,7 +103,10 @@ def _find_header(table: Table) -> list[str]:
         stated = []
     table.start_at(header, after)
     below = Row(after, stated)
-    return [below.cell(at) or split_unit(label)[1] for at, label in enumerate(header.cells)]
+    return [
+        below.cell(at).strip("-–[]() ") or split_unit(label)[1]
+        for at, label in enumerate(header.cells)
+    ]
 
 
 def _columns_of_words(table: Table) -> set[int]:

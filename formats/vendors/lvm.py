@@ -79,6 +79,8 @@ def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
         events += [Event(at + n, "marker", {"text": text}) for n, text in segment.comments.items()]
     if not date_ns and {"date", "time"} <= header.keys():
         date_ns = parse_date(f"{header['date'].cell(1)} {header['time'].cell(1)}")
+    if not date_ns and (written := first.text("date", main)):
+        warnings.append(f"Its date {written!r} or its time is in an unknown form, and is left out.")
     return Recording(
         path,
         "LVM",
@@ -140,12 +142,13 @@ def _most_exact(
     if stated and span_s > 0:
         rate = sum(segment.rows for segment, _, _ in held[:-1]) / span_s
         whole = float(round(rate))
-        # X0 has at least six decimals. Segments that pause give a rate that Delta_X rules out.
-        if abs(rate / stated.rate - 1) <= 2 * stated.tolerance:
-            rate = whole if abs(whole / rate - 1) <= 1e-6 / span_s else rate
+        tolerance = held[-1][0].x0_rounding_s(name) / span_s
+        # Segments that pause give a rate that Delta_X rules out.
+        if max(tolerance, abs(rate / stated.rate - 1) / 2) <= stated.tolerance:
+            rate = whole if abs(whole / rate - 1) <= tolerance else rate
             if all(abs(each.rate / rate - 1) <= each.tolerance for each in found if each.rate):
                 jumps = tuple(jump for each in found for jump in each.jumps)
-                found.append(TimeColumn(rate, 0.0, jumps, 1e-6 / span_s))
+                found.append(TimeColumn(rate, 0.0, jumps, tolerance))
     return min(found, key=lambda timing: timing.tolerance, default=None)
 
 
@@ -191,6 +194,7 @@ def _pieces(
         start_s = last_s + (clock_s if by_clock else x - last_x)
         is_stated = not pieces or start_s != last_s
         last_x, last_ns, last_s = x, date_ns, start_s
+        rounding_s = 0 if name in segment.columns.time_column else segment.x0_rounding_s(name)
         # Under one header come many writes, each as long as its longest channel.
         write = longest if count < longest else segment.rows
         for at in range(0, segment.rows, write):
@@ -200,7 +204,7 @@ def _pieces(
                     segment.offset + at,
                     min(count if count < longest else write, segment.rows - at),
                     start_s if is_stated and not at else None,
-                    _CLOCK_SLACK_S * by_clock,
+                    _CLOCK_SLACK_S if by_clock else rounding_s,
                     stretch,
                 )
             )

@@ -82,6 +82,11 @@ class Segment:
     def number(self, tag: str, name: str) -> float | None:
         return _number(self.text(tag, name))
 
+    def x0_rounding_s(self, name: str) -> float:
+        """LabVIEW writes 17 digits, but a spreadsheet saves only those that it shows: 1.23E+00."""
+        shown = re.fullmatch(r"-?[1-9][.,](\d*)E([+-]?\d{1,2})", self.text("x0", name), re.I)
+        return max(1e-6, 10.0 ** (int(shown[2]) - len(shown[1])) if shown else 0)
+
     @cached_property
     def counts(self) -> dict[str, int]:
         """By channel, the samples of one write, where that is stated."""

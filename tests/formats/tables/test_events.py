@@ -45,3 +45,11 @@ def test_a_bids_table_gives_markers(tmp_path):
     (tmp_path / "events.tsv").write_text("onset\tduration\ttrial_type\n0.5\t2\tface\n", "utf-8")
     expected = Event(600, "marker", {"text": "face", "duration_s": 2})
     assert read_events(tmp_path / "events.tsv", 1000.0, 100) == [expected]
+
+
+def test_a_bids_table_from_a_spreadsheet_keeps_every_event(tmp_path):
+    rows = ["onset\tvalue\tnote", '0,5\t1.0\t"two\nlines"', '０．７５\t2\t"open', "1.25\t1,5\tn/a"]
+    (tmp_path / "events.tsv").write_text("\n".join(rows), "utf-8")
+    events = read_events(tmp_path / "events.tsv", 1000.0)
+    assert [(e.sample, e.fields["text"]) for e in events] == [(500, "1"), (750, "2"), (1250, "1,5")]
+    assert events[0].fields["columns"]["note"] == "two lines"

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -101,3 +103,10 @@ def test_a_file_that_ends_early_or_changes_its_unit_is_called_so(tmp_path):
     assert "says 230 samples, but 200 follow" in recording.warnings[0]
     with pytest.raises(OpmdError, match="changes from pT to nT"):
         read(tmp_path, segment, segment.replace("pT", "nT"))
+
+
+def test_starts_that_a_spreadsheet_has_rounded_make_no_gaps(tmp_path):
+    segments = [lvm_segment(FIELDS, PICO, 375, n * 230 / 375, "No") for n in range(30)]
+    saved = (re.sub(r"\S+E[+-]\d+", lambda x: f"{float(x[0]):.2E}", text) for text in segments)
+    recording, _ = read(tmp_path, *saved, x_columns="No")
+    assert (recording.rate, recording.samples, recording.events) == (375, 6900, ())
