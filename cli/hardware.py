@@ -74,6 +74,12 @@ def _connect(
         from ..pipeline.config.schema import load_config
 
         loaded = load_config(config)
+        if loaded.source_name() == "neuro1" and not ports:
+            from ..drivers.neuro1 import Neuro1Control
+
+            with Neuro1Control(loaded.neuro1) as neuro1:
+                yield neuro1.request
+            return
         settings, gains = loaded.quspin, loaded.ni.gains
     with SensorControl(settings.on_ports(ports).with_timeout(timeout_s), gains) as control:
         yield control.request

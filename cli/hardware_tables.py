@@ -61,21 +61,21 @@ def follow_order(request: Callable[[Row], Row], order: SensorRequest, as_json: b
             if console.is_terminal:
                 live.update(_sensor_table(rows), refresh=True)
             else:
-                for row in busy:
-                    if row["step"] not in ("status", steps.get(row["name"])):
-                        steps[row["name"]] = row["step"]
-                        log.info("%s: waiting for %s", row["name"], row["step"])
+                begun = [r for r in busy if r["step"] not in ("status", steps.get(r["name"]))]
+                steps |= {row["name"]: row["step"] for row in begun}
+                for step in dict.fromkeys(row["step"] for row in begun):
+                    names = listing(row["name"] for row in begun if row["step"] == step)
+                    log.info("%s: waiting for %s", names, step)
             time.sleep(0.1)
             rows = request({"action": "status", "sensors": order.sensors})["sensors"]
     if as_json:
         print(json.dumps({"sensors": rows}))
     else:
         _print(_sensor_table(rows))
-        for row in rows:
-            if row["note"]:
-                print(f"{row['name']}: {row['note']}")
-    status = order.action == "status"
-    if failed := [r for r in rows if (not r["responding"] if status else r["state"] != "done")]:
+        for note in dict.fromkeys(row["note"] for row in rows if row["note"]):
+            print(f"{listing(row['name'] for row in rows if row['note'] == note)}: {note}")
+    status, passed = order.action == "status", ("done", "skipped")
+    if failed := [r for r in rows if (not r["responding"] if status else r["state"] not in passed)]:
         cause = failed[0]["note"] or "It has gone silent. Check its power and its cable."
         raise OpmdError(
             f"{order.action.capitalize()} failed on {listing(row['name'] for row in failed)}. "
@@ -89,6 +89,8 @@ def _sensor_table(rows: list[Row]) -> Table:
         state = f"{row['action']} {row['state']}" if row["action"] != "status" else "ok"
         if row["unfinished"] and row["state"] != "failed":
             state = "needs " + ", ".join(sorted(row["unfinished"], key=lambda s: s == "calibrate"))
+        if row.get("fault") and row["state"] != "failed":
+            state = row["fault"]
         return [
             row["name"],
             "locked"

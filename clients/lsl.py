@@ -3,27 +3,27 @@
 import logging
 import socket
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from types import ModuleType
+from collections.abc import Sequence
+from contextlib import closing
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..core.block import Block
-from ..core.errors import ConfigError, OpmdError
+from ..core.errors import ConfigError, listing
 from ..core.events import Event
 from ..core.layout import Layout
 from ..core.wall_clock import wall_ns
+from ..formats.lsl import OWN_SOURCE, MarkerReader, import_lsl
+from ..formats.mne.info import to_info
 from .control import Control, DaemonTimeout
 from .subscriber import Subscriber
 
 log = logging.getLogger(__name__)
 
 _POLL_S = 0.2
-_CONNECT_S = 5.0
 _BUFFER_S = 120
-_TYPES = {"primary": "mag", "reference": "ref_meg", "trigger": "stim", "aux": "misc"}
 _LABEL_FIELDS = {
     "trigger": ("channel", "code"),
     "gap": ("samples",),
@@ -39,13 +39,16 @@ def bridge(
     """Publish and read markers until `stop` is set, through any restart of the daemon."""
     if own := {name, f"{name}-events"}.intersection(markers):
         raise ConfigError(f"{own.pop()} is this bridge's own outlet. Name the stimulus program's.")
-    _library()
-    with Subscriber(stream, control.address, key=control.key) as subscriber:
+    import_lsl()
+    reader = MarkerReader(lambda info: info.name in markers, partial(_mark, control))
+    with Subscriber(stream, control.address, key=control.key) as subscriber, closing(reader):
         if markers and not subscriber.description["operator"]:
             raise ConfigError("A read-only key cannot add markers. Give an operator's --key.")
-        source = f"opmd {socket.gethostname()} {control.address} {stream}"
+        source = f"{OWN_SOURCE}{socket.gethostname()} {control.address} {stream}"
         outlets = _Outlets(name, source, subscriber.layout, subscriber.rate)
-        finders = [_start(_find_senders, inlet, control, stop) for inlet in dict.fromkeys(markers)]
+        if markers:
+            log.info("Looking for the marker streams %s.", listing(markers))
+            reader.start()
         run_id = subscriber.run
         while not stop.is_set():
             try:
@@ -59,8 +62,6 @@ def bridge(
                     outlets = _Outlets(name, source, subscriber.layout, subscriber.rate)
             if block is not None:
                 outlets.push(block)
-        for finder in finders:
-            finder.join(_CONNECT_S)
 
 
 def label(event: Event) -> str:
@@ -75,26 +76,9 @@ def label(event: Event) -> str:
     return "/".join((event.kind, *details))
 
 
-def _start(target: Callable[..., None], *arguments: object) -> threading.Thread:
-    thread = threading.Thread(target=target, args=arguments, daemon=True)
-    thread.start()
-    return thread
-
-
-def _library() -> ModuleType:
-    try:
-        from mne_lsl import lsl
-    except (ImportError, RuntimeError) as error:
-        raise OpmdError(
-            f"Lab Streaming Layer is not available ({error}). It needs an extra: "
-            "pip install 'opmd[lsl]'."
-        ) from error
-    return lsl
-
-
 def _epoch_ns() -> int:
     """The Unix time at which LSL's clock read zero. It moves when the system's clock is set."""
-    clock = _library().local_clock
+    clock = import_lsl().local_clock
     readings = [(clock(), wall_ns(), clock()) for _ in range(3)]
     before, unix_ns, after = min(readings, key=lambda reading: reading[2] - reading[0])
     return unix_ns - round((before + after) / 2 * 1e9)
@@ -104,10 +88,10 @@ class _Outlets:
     """The two LSL outlets of a stream: its samples, and its events as strings."""
 
     def __init__(self, name: str, source: str, layout: Layout, rate: float) -> None:
-        lsl = _library()
+        lsl = import_lsl()
         self.layout, self.rate = layout, rate
         info = lsl.StreamInfo(name, "MEG", len(layout), rate, "float32", source)
-        _describe_channels(info, layout)
+        _describe_channels(info, layout, rate)
         events = lsl.StreamInfo(f"{name}-events", "Markers", 1, 0, "string", f"{source} events")
         self._data = lsl.StreamOutlet(info, max_buffered=_BUFFER_S)
         self._events = lsl.StreamOutlet(events)
@@ -130,71 +114,21 @@ class _Outlets:
         return seconds + (sample - first) / self.rate
 
 
-def _describe_channels(info: Any, layout: Layout) -> None:
-    """Types are MNE's, and locations in millimetres."""
-    channels = info.desc.append_child("channels")
+def _describe_channels(info: Any, layout: Layout, rate: float) -> None:
+    """In both dialects: mne-lsl's, and XDF's with locations in millimetres."""
+    info.set_channel_info(to_info(layout, rate))
+    # The one tag in which they clash. mne-lsl's power of ten would mean nothing to other readers.
+    info.set_channel_units([channel.unit for channel in layout.channels])
+    node = info.desc.child("channels").child("channel")
     for channel in layout.channels:
-        node = channels.append_child("channel")
-        node.append_child_value("label", channel.name)
-        node.append_child_value("type", _TYPES[channel.kind])
-        node.append_child_value("unit", channel.unit)
         vectors = (("location", channel.position, 1000), ("orientation", channel.orientation, 1))
         for tag, vector, scale in vectors:
             if vector is not None:
                 child = node.append_child(tag)
                 for axis, value in zip("XYZ", vector, strict=True):
                     child.append_child_value(axis, f"{scale * value:.6g}")
+        node = node.next_sibling()
 
 
-def _find_senders(name: str, control: Control, stop: threading.Event) -> None:
-    """Read each sender of that name. It may start after the bridge, and may be started again.
-
-    The search never rests, because an inlet does not always learn that its sender has gone.
-    """
-    lsl = _library()
-    log.info("Looking for the marker stream %s.", name)
-    readers: dict[str, tuple[threading.Thread, threading.Event]] = {}
-    while not stop.is_set():
-        # Matched here, since LSL would put the name into a query, where a quote breaks it.
-        try:
-            found = {info.uid: info for info in lsl.resolve_streams(1.0) if info.name == name}
-        except Exception:
-            log.exception("The search for %s failed. The bridge tries again.", name)
-            stop.wait(_CONNECT_S)
-            continue
-        if any(info.sfreq for info in found.values()):
-            log.error("%s has a sampling rate, so it holds no markers. It is ignored.", name)
-            break
-        readers = {uid: reader for uid, reader in readers.items() if reader[0].is_alive()}
-        if newcomers := found.keys() - readers.keys():
-            for uid in readers.keys() - found.keys():
-                readers[uid][1].set()
-        for uid in newcomers:
-            retired = threading.Event()
-            readers[uid] = _start(_read_markers, found[uid], control, retired), retired
-    for thread, retired in readers.values():
-        retired.set()
-        thread.join(_CONNECT_S)
-
-
-def _read_markers(info: Any, control: Control, retired: threading.Event) -> None:
-    """Pass one sender's markers to the daemon. If this thread ends, the search starts another."""
-    inlet = _library().StreamInlet(info, recover=False)
-    try:
-        # The clocks are compared first: the sender sees a consumer only once markers can be placed.
-        offset_s = inlet.time_correction(_CONNECT_S)
-        log.info("Reading markers from %s.", info.name)
-        while not retired.is_set():
-            try:
-                values, stamp = inlet.pull_sample(_POLL_S)
-                # A program that ends with its last marker cannot be asked for the time any more.
-                with suppress(RuntimeError, TimeoutError):
-                    offset_s = inlet.time_correction(0.0)
-                if stamp is not None:
-                    words = (v if isinstance(v, str) else str(v).removesuffix(".0") for v in values)
-                    unix_ns = _epoch_ns() + round((stamp + offset_s) * 1e9)
-                    control.request("mark", text=" ".join(words), time=unix_ns)
-            except (OpmdError, UnicodeError) as error:
-                log.warning("A marker from %s is lost. %s", info.name, error)
-    except (RuntimeError, TimeoutError):
-        log.warning("The marker stream %s has gone. The bridge waits for it.", info.name)
+def _mark(control: Control, text: str, stamp: float) -> None:
+    control.request("mark", text=text, time=_epoch_ns() + round(stamp * 1e9))

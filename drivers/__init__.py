@@ -1,1 +1,1 @@
-"""The sources of samples: NI hardware, the simulator and replay, each a `Driver`."""
+"""The sources of samples: NI hardware, systems on the network, the simulator and replay."""

@@ -42,7 +42,8 @@ class Driver(ABC):
 
         The index starts at 0 and skips samples that were lost; the daemon reports the gap. A call
         returns within a few seconds, with an empty block if need be. The block's events may be
-        `device` events, markers, or `channel` events that mask a channel or release it.
+        `device` events, markers, or `channel` events that mask a channel or release it. A driver
+        that has held a block back sets its `acquired`, to when its newest sample came.
         """
 
     def close(self) -> None:  # noqa: B027
@@ -53,4 +54,6 @@ class Driver(ABC):
 
     def control_sensors(self, request: dict[str, Any]) -> dict[str, Any]:
         """Answer the op `sensors`, without waiting for a device."""
-        raise OpmdError("This daemon has no sensors to control: its source is not an NI device.")
+        raise OpmdError(
+            "This daemon has no sensors to control: that takes an NI device or a Neuro-1."
+        )

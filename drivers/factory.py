@@ -4,6 +4,10 @@ from typing import Protocol
 
 from ..core.errors import ConfigError
 from .base import Driver
+from .fieldtrip import FieldTripPeer, FieldTripSettings
+from .lsl import LslPeer, LslSettings
+from .network.driver import NetworkDriver
+from .neuro1 import Neuro1Driver, Neuro1Settings
 from .ni import NiDriver, NiSettings
 from .quspin import QuspinSettings
 from .replay import ReplayDriver, ReplaySettings
@@ -18,6 +22,9 @@ class SourceConfig(Protocol):
     replay: ReplaySettings
     ni: NiSettings
     quspin: QuspinSettings
+    neuro1: Neuro1Settings
+    lsl: LslSettings
+    fieldtrip: FieldTripSettings
 
     def source_name(self) -> str | None: ...
 
@@ -31,7 +38,13 @@ def driver_for(config: SourceConfig) -> Driver:
             return ReplayDriver(config.replay.path, config.replay, config.block_s)
         case "ni" if config.ni.channels:
             return NiDriver(config.ni, config.block_s, config.quspin)
+        case "neuro1":
+            return Neuro1Driver(config.neuro1)
+        case "lsl":
+            return NetworkDriver(LslPeer(config.lsl), config.lsl, config.block_s)
+        case "fieldtrip":
+            return NetworkDriver(FieldTripPeer(config.fieldtrip), config.fieldtrip, config.block_s)
     raise ConfigError(
         "No source of samples is configured. Pass --simulate RIG or --replay FILE, or a --config "
-        "with [[ni.channels]]; `opmd init` writes one."
+        "with [[ni.channels]], [neuro1], [lsl] or [fieldtrip]; `opmd init` writes one."
     )

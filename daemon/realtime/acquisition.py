@@ -73,7 +73,7 @@ class Acquisition:
 
     def _process(self, block: Block) -> None:
         """One block, from the driver to the socket. What can wait comes after the send."""
-        block.acquired = wall_ns()
+        block.acquired = block.acquired or wall_ns()
         masks, events = self._inspection.inspect(block)
         for event in events:
             self._publish_event(event)
@@ -83,7 +83,7 @@ class Acquisition:
             self._resume(block)
         self._publisher.publish_block("raw", block)
 
-        self._next = block.stop
+        self._next, self._gap_reason = block.stop, None
         for mask in masks:
             self._schedule.add(mask)
         self._on_block(block)
@@ -96,7 +96,7 @@ class Acquisition:
         first = self._next or 0
         if lost := block.first - first:
             self.gaps, self.lost = self.gaps + 1, self.lost + lost
-            reason, self._gap_reason = self._gap_reason or "source", None
+            reason = self._gap_reason or "source"
             self._publisher.publish_event(Event(first, "gap", {"samples": lost, "reason": reason}))
 
     def _publish_event(self, event: Event) -> None:

@@ -13,6 +13,9 @@ from ...core.changes import Calibration
 from ...core.errors import ConfigError, OpmdError, suggest
 from ...core.layout import Layout
 from ...core.settings import Settings
+from ...drivers.fieldtrip import FieldTripSettings
+from ...drivers.lsl import LslSettings
+from ...drivers.neuro1 import Neuro1Settings
 from ...drivers.ni import NiSettings
 from ...drivers.quspin import QuspinSettings
 from ...drivers.replay import ReplaySettings
@@ -30,7 +33,7 @@ from ..pose import PoseSettings
 from .parsing import Layer, Table, from_options, parse, read_assignment, read_toml
 from .sections import HeadSettings, HistorySettings, MetricsSettings, SecuritySettings
 
-SourceName = Literal["ni", "simulate", "replay"]
+SourceName = Literal["ni", "neuro1", "lsl", "fieldtrip", "simulate", "replay"]
 
 
 class _Sections(Settings):
@@ -55,6 +58,9 @@ class _Sections(Settings):
     replay: ReplaySettings = Field(default_factory=ReplaySettings)
     ni: NiSettings = Field(default_factory=NiSettings)
     quspin: QuspinSettings = Field(default_factory=QuspinSettings)
+    neuro1: Neuro1Settings = Field(default_factory=Neuro1Settings)
+    lsl: LslSettings = Field(default_factory=LslSettings)
+    fieldtrip: FieldTripSettings = Field(default_factory=FieldTripSettings)
     head: HeadSettings = Field(default_factory=HeadSettings)
     pose: PoseSettings = Field(default_factory=PoseSettings)
     triggers: TriggerSettings = Field(default_factory=TriggerSettings)
@@ -98,6 +104,9 @@ class _Sections(Settings):
         """The source that was chosen, or the only one that is configured."""
         configured: dict[SourceName, Any] = {
             "ni": self.ni.channels,
+            "neuro1": self.neuro1.model_fields_set,
+            "lsl": self.lsl.model_fields_set,
+            "fieldtrip": self.fieldtrip.model_fields_set,
             "replay": self.replay.path,
             "simulate": self.simulate.model_fields_set,
         }

@@ -16,7 +16,7 @@ from pydantic.fields import FieldInfo
 from pydantic_core import to_jsonable_python
 
 from ...drivers.discovery import suggest_sections
-from .parsing import alternatives, table_model
+from .parsing import alternatives, table_model, validate
 from .schema import Config
 
 _OPENING = """\
@@ -30,6 +30,13 @@ _KINDS = {bool: "true or false", int: "integer", float: "number", str: "text", P
 def first_config(server: str | None = None) -> str:
     """A template for the hardware that is found, or else for the simulator."""
     return template(suggest_sections(server) or {"simulate": {"rig": Config().simulate.rig}})
+
+
+def network_config(source: str, host: str | None) -> str:
+    """A template for a source on the network, which is not asked anything."""
+    chosen = {"host": host} if host else {}
+    validate({source: chosen}, Config)
+    return template({"": {"source": source}, source: chosen})
 
 
 def template(chosen: Mapping[str, Mapping[str, Any]]) -> str:
