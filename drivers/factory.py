@@ -46,5 +46,5 @@ def driver_for(config: SourceConfig) -> Driver:
             return NetworkDriver(FieldTripPeer(config.fieldtrip), config.fieldtrip, config.block_s)
     raise ConfigError(
         "No source of samples is configured. Pass --simulate RIG or --replay FILE, or a --config "
-        "with [[ni.channels]], [neuro1], [lsl] or [fieldtrip]; `opmd init` writes one."
+        "with [[ni.channels]] or another `source`; `opmd init` writes one."
     )

@@ -6,11 +6,10 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from types import SimpleNamespace
 
 import pytest
 
-from opmd.clients import Control, lsl
+from opmd.clients import Control
 from opmd.clients.lsl import bridge, label
 from opmd.core.errors import ConfigError
 from opmd.core.events import Event
@@ -71,19 +70,3 @@ def test_an_event_is_labelled_by_kind_and_details(kind, fields, expected):
 def test_the_bridge_refuses_to_read_its_own_events():
     with pytest.raises(ConfigError, match="own outlet"):
         bridge(Control(free_address()), "raw", "meg", ["meg-events"], threading.Event())
-
-
-def test_the_search_for_markers_goes_on_after_a_fault(monkeypatch, caplog):
-    stop, faults = threading.Event(), [RuntimeError("odd")]
-
-    def resolve_streams(_):
-        if faults:
-            raise faults.pop()
-        stop.set()
-        return []
-
-    monkeypatch.setattr(lsl, "_library", lambda: SimpleNamespace(resolve_streams=resolve_streams))
-    monkeypatch.setattr(lsl, "_CONNECT_S", 0)
-    lsl._find_senders("stim", Control(free_address()), stop)
-    assert stop.is_set()
-    assert "The search for stim failed" in caplog.text

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import threading
 from contextlib import closing, contextmanager, suppress
+from itertools import pairwise
 
 import numpy as np
 
@@ -58,7 +59,7 @@ class Listener:
 def in_pieces(stream, cuts):
     """The bytes, split at each of `cuts`, which wrap round."""
     edges = sorted({0, len(stream), *(cut % (len(stream) + 1) for cut in cuts)})
-    return [stream[start:stop] for start, stop in zip(edges, edges[1:], strict=False)]
+    return [stream[start:stop] for start, stop in pairwise(edges)]
 
 
 class Reading:
@@ -101,8 +102,7 @@ class Reading:
     @property
     def gaps(self):
         """The first index and the length of each."""
-        pairs = zip(self.blocks, self.blocks[1:], strict=False)
-        return [(a.stop, b.first - a.stop) for a, b in pairs if b.first != a.stop]
+        return [(a.stop, b.first - a.stop) for a, b in pairwise(self.blocks) if b.first != a.stop]
 
     @property
     def markers(self):

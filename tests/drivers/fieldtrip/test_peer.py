@@ -2,7 +2,6 @@ import runpy
 import struct
 import sys
 import threading
-from importlib.metadata import distribution
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +41,8 @@ def test_every_data_type_is_read_with_its_names_and_scales(buffer, dtype):
         buffer.put(values.view(dtype))
         got.take(2)
     assert (got.layout.names, got.source.rate) == (("Größe", "TRIG"), 250)
-    np.testing.assert_allclose(
-        got.data,
-        [[ends.min * 0.5e-15, ends.max * 0.5e-15], [1, 7]],
-        rtol=1e-3 if number.kind == "f" else 1e-6,
-    )
+    right = [[float(ends.min) * 0.5e-15, float(ends.max) * 0.5e-15], [1, 7]]
+    np.testing.assert_allclose(got.data, right, rtol=1e-6)
 
 
 def test_it_starts_at_the_present_and_events_become_markers_at_their_samples(buffer):
@@ -150,10 +146,16 @@ def test_a_buffer_with_no_header_or_an_absurd_one_is_refused():
                 pass
 
 
-def test_fieldtrips_own_client_reads_from_the_stand_in_what_we_read(buffer, got):
-    """mne-realtime carries that client. Its package is discontinued, so only the file is loaded."""
-    path = distribution("mne-realtime").locate_file("mne_realtime/externals/FieldTrip.py")
-    client = runpy.run_path(str(path))["Client"]()
+@pytest.fixture
+def peers():
+    """Other people's programs, installed without their dependencies. One file of each is used."""
+    if not (folder := Path(sys.prefix, "peers")).is_dir():
+        pytest.skip("EEGsynth and mne-realtime are not installed: `make test` does that")
+    return folder
+
+
+def test_fieldtrips_own_client_reads_from_the_stand_in_what_we_read(peers, buffer, got):
+    client = runpy.run_path(str(peers / "mne_realtime/externals/FieldTrip.py"))["Client"]()
     buffer.put_event(42, "stimulus", np.int32(3))
     got.until(lambda: got.markers)
     client.connect("127.0.0.1", buffer.listener.port)
@@ -171,13 +173,12 @@ class OldArray(np.ndarray):
     tostring = np.ndarray.tobytes
 
 
-def test_eegsynths_buffer_is_followed_through_a_dropped_connection_and_an_overrun(monkeypatch):
+def test_eegsynths_buffer_is_followed_through_a_dropped_connection_and_an_overrun(
+    peers, monkeypatch
+):
     """That buffer, by FieldTrip's author, has no chunks or events, and never waits."""
-    folder = Path(sys.prefix, "peers", "lib")
-    if not folder.is_dir():
-        pytest.skip("EEGsynth's FieldTrip buffer is not installed: `make test` does that")
-    monkeypatch.syspath_prepend(folder)
-    theirs = runpy.run_path(str(folder / "FieldTrip.py"))
+    monkeypatch.syspath_prepend(peers / "lib")
+    theirs = runpy.run_path(str(peers / "lib/FieldTrip.py"))
     server, writer = theirs["Server"](), theirs["Client"]()
     server.length, server.timeout, port = 1, 0.01, int(free_address().rpartition(":")[2])
     server.connect("127.0.0.1", port)

@@ -112,7 +112,7 @@ def fif(tmp_path_factory):
     path = tmp_path_factory.mktemp("fif") / "header.fif"
     info = to_info(helmet(), 1000.0, line_hz=60.0)
     info.rename_channels({"CH2": "a name of over 15 letters", "loose µ": "loose"})
-    info["chs"][0] |= {"cal": 2e-14, "range": 0.5}
+    info["chs"][0]["cal"] = 1e-14
     info["chs"][1]["unit_mul"] = -15
     mne.io.write_info(path, info)
     return path.read_bytes(), mne.io.read_info(path, verbose="error")

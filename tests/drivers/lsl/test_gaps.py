@@ -9,7 +9,7 @@ RATE = 1000.0
 
 
 def find(stamps, sizes=(10,), **options):
-    """The gaps as (position among the samples that came, lost). Every sample must pass, in order."""
+    """The gaps as (position among the samples that came, lost). All must pass, in order."""
     finder, stretches, start = GapFinder(RATE, **options), [], 0
     while start < len(stamps):
         for size in sizes:

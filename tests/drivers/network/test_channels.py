@@ -24,7 +24,8 @@ def convert(*stated, **settings):
     ],
 )
 def test_a_field_is_scaled_to_tesla(stated, settings, scale):
-    assert convert(("S1", stated), **settings) == [("primary", "T", pytest.approx(scale, abs=0))]
+    right = pytest.approx(scale, rel=1e-12, abs=0)
+    assert convert(("S1", stated), **settings) == [("primary", "T", right)]
 
 
 @pytest.mark.parametrize(
