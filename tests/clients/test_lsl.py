@@ -1,12 +1,9 @@
 """`opmd lsl` against mne-lsl, inside a private network namespace."""
 
 import json
-import shutil
-import subprocess
-import sys
 import threading
-from pathlib import Path
 
+import numpy as np
 import pytest
 
 from opmd.clients import Control
@@ -14,19 +11,13 @@ from opmd.clients.lsl import bridge, label
 from opmd.core.errors import ConfigError
 from opmd.core.events import Event
 from support.daemon import free_address
-from support.lsl_lab import PRIVATELY
+from support.lsl_lab import run_privately
 
 
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
-    if not shutil.which("unshare") or subprocess.run([*PRIVATELY, "true"]).returncode:
-        pytest.skip("LSL listens on every interface, and no network namespace can be made here")
-    script = [sys.executable, "-m", "support.lsl_lab", tmp_path_factory.mktemp("lsl")]
-    tests = Path(__file__).parents[1]
-    done = subprocess.run([*PRIVATELY, *script], cwd=tests, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    assert "Traceback" not in done.stderr, done.stderr
-    return json.loads(done.stdout.splitlines()[-1])
+    printed = run_privately("-m", "support.lsl_lab", tmp_path_factory.mktemp("lsl"))
+    return json.loads(printed.splitlines()[-1])
 
 
 def test_mne_lsl_reads_names_types_and_units(seen):
@@ -34,6 +25,15 @@ def test_mne_lsl_reads_names_types_and_units(seen):
     assert seen["types"] == ["mag"] * 7 + ["ref_meg"] * 3 + ["stim"]
     assert seen["units"] == ["T"] * 10 + ["V"]
     assert seen["rate"] == 500
+
+
+def test_places_are_sent_in_both_dialects(seen):
+    sensors, locs = seen["described"][:10], np.array(seen["locs"][:10])
+    np.testing.assert_allclose(locs[:, :3], [c["position"] for c in sensors], atol=1e-6)
+    np.testing.assert_allclose(locs[:, 9:], [c["orientation"] for c in sensors], atol=1e-6)
+    assert seen["coils"][:7] == [8002] * 7
+    np.testing.assert_allclose(seen["xdf"]["location"], 1000 * locs[0, :3], atol=1e-3)
+    np.testing.assert_allclose(seen["xdf"]["orientation"], locs[0, 9:], atol=1e-5)
 
 
 def test_samples_equal_the_wire_and_bear_the_daemons_time(seen):

@@ -6,13 +6,16 @@ holds nothing but loopback.
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
+from xml.etree.ElementTree import fromstring
 
 import numpy as np
 import psutil
+import pytest
 
 from opmd.clients import Subscriber
 from support.commands import OPMD, wait_for
@@ -37,6 +40,24 @@ level = -2
 """
 
 
+def run_privately(*arguments):
+    """Run Python in the folder of the tests, with only loopback, and return what it printed."""
+    if not shutil.which("unshare") or subprocess.run([*PRIVATELY, "true"]).returncode:
+        pytest.skip("LSL listens on every interface, and no network namespace can be made here")
+    command = [*PRIVATELY, sys.executable, *arguments]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stdout + done.stderr
+    return done.stdout
+
+
+def confine(folder):
+    """Before LSL is imported: make sure of the namespace, and keep discovery on this machine."""
+    assert [name for name, state in psutil.net_if_stats().items() if state.isup] == ["lo"]
+    scope = Path(folder) / "lsl_api.cfg"
+    scope.write_text(SCOPE, encoding="utf-8")
+    os.environ["LSLAPICFG"] = str(scope)
+
+
 def observe(running):
     from mne_lsl import lsl
 
@@ -49,6 +70,13 @@ def observe(running):
     info = data.get_sinfo().get_channel_info()
     seen = {"names": info.ch_names, "types": info.get_channel_types(), "rate": info["sfreq"]}
     seen["units"] = data.get_sinfo().get_channel_units()
+    seen["locs"] = [channel["loc"].tolist() for channel in info["chs"]]
+    seen["coils"] = [int(channel["coil_type"]) for channel in info["chs"]]
+    node = fromstring(data.get_sinfo().as_xml).find("desc/channels/channel")
+    seen["xdf"] = {
+        tag: [float(node.findtext(f"{tag}/{axis}")) for axis in "XYZ"]
+        for tag in ("location", "orientation")
+    }
     seen["described"] = running.request("describe")["streams"]["raw"]["channels"]
 
     with Subscriber("raw", running.address) as subscriber:
@@ -97,10 +125,7 @@ def observe(running):
 
 
 def main():
-    assert [name for name, state in psutil.net_if_stats().items() if state.isup] == ["lo"]
-    scope = Path(sys.argv[1]) / "lsl_api.cfg"
-    scope.write_text(SCOPE, encoding="utf-8")
-    os.environ["LSLAPICFG"] = str(scope)
+    confine(sys.argv[1])
     with daemon("--simulate", "paper", "--stages", "filter") as running:
         options = ["--stream", "raw", "--markers", "stim's", "--address", running.address]
         with subprocess.Popen([OPMD, "lsl", *options]) as bridge:
