@@ -79,7 +79,7 @@ def test_a_fieldtrip_buffer_is_recorded_as_sent_through_a_dropped_connection(tmp
 @pytest.mark.parametrize(
     ("source", "host", "words"),
     [
-        ("neuro1", "127.0.0.1", "192 primaries"),
+        ("neuro1", "127.0.0.1", "192 primary"),
         ("lsl", None, "The LSL stream with the type MEG or MAG was not asked"),
         ("fieldtrip", None, "fieldtrip.unit is needed"),
     ],

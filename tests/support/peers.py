@@ -122,8 +122,8 @@ def recorded(served, folder):
     command = [OPMD, "record", "-o", folder, "--from-start", "--address", served.address]
     with subprocess.Popen(command, stdout=subprocess.DEVNULL) as recorder:
         try:
-            wait_for(lambda: served.request("status")["recorders"])
             yield
+            wait_for(lambda: served.request("status")["recorders"])
             assert served.stop() == 0, served.log
             recorder.wait(120)
         finally:

@@ -120,3 +120,4 @@ def test_a_sender_that_comes_back_at_another_rate_ends_the_run():
         outlet = fieldline("changing", rate=500.0)
         with pytest.raises(OpmdError, match="500 Hz instead of 1000 Hz"):
             got.take(11)
+        del outlet
