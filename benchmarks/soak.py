@@ -1,6 +1,6 @@
 """Try to lose samples, with real processes. Needs a checkout and POSIX signals.
 
-    python benchmarks/soak.py                    every trial at full length, about half an hour
+    python benchmarks/soak.py                    every trial at full length, about 40 minutes
     python benchmarks/soak.py crowd --length 60  one trial, shorter
 
 The exit status is 1 if a trial fails. Trials on real recordings need OPMD_TEST_DATA.
@@ -17,24 +17,29 @@ import tempfile
 import time
 import zlib
 from collections.abc import Callable, Generator
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import psutil
 import zmq
+from scipy.signal import resample_poly
 
 from opmd.clients import Control, DaemonTimeout, Subscriber
 from opmd.core.block import Array, Block
 from opmd.core.keys import update_folder
 from opmd.core.spans import bad_spans, gaps
+from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.formats.tables.events import read_events
+from opmd.formats.tables.positions import write_positions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.commands import OPMD, opmd, wait_for
 from support.daemon import Daemon, daemon, free_address
+from support.neuro1_system import Neuro1System
 
 FLAT_MB = 10.0
 """The most by which memory may grow between the second and the last quarter of a run."""
@@ -285,6 +290,84 @@ def _watch_memory(
     return {name: (float(np.median(q[1])), float(np.median(q[3]))) for name, q in quarters.items()}
 
 
+def neuro1(folder: Path, seconds: float) -> Verdict:
+    """192 channels at 1,500 Hz from a stand-in Neuro-1: calibrated live, cleaned and recorded."""
+    places = folder / "helmet.tsv"
+    with Neuro1System(1500, present=64, signal=_neuro1_room(places)) as system:
+        system.pace()
+        address = [f"--set=neuro1.{key}={value}" for key, value in system.settings.items()]
+        with (
+            daemon(*address, "--layout", places) as served,
+            recorder(served.address, folder, "--from-start") as process,
+            ThreadPoolExecutor() as pool,
+        ):
+            opmd(
+                "calibrate", "-o", folder / "room.npz", "--seconds", 20, "--address", served.address
+            )
+            readers = {
+                s: pool.submit(_follow, served.address, s, seconds) for s in ("fast", "clean")
+            }
+            followed = {stream: reader.result() for stream, reader in readers.items()}
+            status = served.request("status")
+            ended = served.stop() == 0 and process.wait(120) == 0
+    holes = len(gaps(read_events(folder / "run-01_events.tsv")))
+    raw, clean = (
+        np.memmap(folder / f"run-01_{stream}_meg.bin", ">f4", "r").reshape(-1, 256)
+        for stream in ("raw", "clean")
+    )
+    frames = raw.reshape(-1, system.frame_samples, 256)
+    first = int(raw[0, -1])
+    wrong = sum((frame.T != system.tesla(first + n)).any() for n, frame in enumerate(frames))
+    lost = sum(stream["lost"] for stream in status["streams"].values())
+    lost += status["lost"] + sum(skipped for skipped, _ in followed.values())
+    cleaning = "fsssc" not in status["aside"]
+    passed = ended and cleaning and len(clean) == len(raw) and not (holes or lost or wrong)
+    late = ", ".join(f"{late_s:.2f} s on {stream}" for stream, (_, late_s) in followed.items())
+    figures = f"{holes} gaps, {lost} lost; {wrong} of {len(frames)} frames unlike those sent"
+    figures += f"; {len(clean)} of {len(raw)} samples in clean; FSSSC ran: {cleaning}"
+    return Verdict(passed, f"{seconds:g} s; {figures}; a block was at most {late} old")
+
+
+def _neuro1_room(places: Path) -> Callable[[int, int], Array]:
+    """A minute of the simulator's empty room, played to and fro, and its layout file.
+
+    The last auxiliary row holds the frame number.
+    """
+    room = Simulation(SimulatorSettings(rig="triaxial:64").empty_room())
+    channels = room.layout.channels
+    rows = [row for axis in "XYZ" for row, c in enumerate(channels) if c.name.endswith(f"-{axis}")]
+    names = (f"{axis}{sensor}" for axis in "XYZ" for sensor in range(1, 65))
+    write_positions(
+        places, (replace(channels[r], name=n) for r, n in zip(rows, names, strict=True))
+    )
+    tesla = room.next(round(60 * room.rate)).data[rows]
+    picotesla = 1e12 * resample_poly(tesla, 1500, round(room.rate), axis=1, padtype="reflect")
+    last = picotesla.shape[1] - 1
+
+    def signal(first: int, samples: int) -> Array:
+        values = np.zeros((256, samples))
+        values[:192] = picotesla[
+            :, abs((np.arange(first, first + samples) + last) % (2 * last) - last)
+        ]
+        values[-1] = first // samples
+        return values
+
+    return signal
+
+
+def _follow(address: str, stream: str, seconds: float) -> tuple[int, float]:
+    """The samples that a subscriber missed, and the greatest age of a block in seconds."""
+    with Subscriber(stream, address, timeout=60) as subscriber:
+        expected, missed, age_s = subscriber.position, 0, 0.0
+        stop = expected + seconds * subscriber.rate
+        for block in subscriber:
+            missed, expected = missed + abs(block.first - expected), block.stop
+            age_s = max(age_s, time.time() - block.time / 1e9)
+            if expected >= stop:
+                break
+    return missed + max(0, round(stop - expected)), age_s
+
+
 def keys(folder: Path, seconds: float) -> Verdict:
     """Clients with no key, with a key that is not listed, and with a good key."""
     ours, good = folder / "keys", folder / "keys/reader.key_secret"
@@ -320,6 +403,7 @@ TRIALS: dict[Callable[[Path, float], Verdict], float] = {
     restart: 15,
     faults: 30,
     bench: 0,
+    neuro1: 600,
     crowd: 1200,
 }
 

@@ -108,12 +108,15 @@ class LslPeer(Peer):
     def _is_sought(self, info: Any) -> bool:
         settings = self._settings
         types = (settings.type.casefold(),) if settings.type else _DEFAULT_TYPES
-        any_type = not settings.type and (settings.name or settings.source_id)
+        named = settings.name or settings.source_id
+        # The bridge keeps its outlets while this daemon starts again. They are not its source.
+        if not named and info.source_id.startswith(OWN_SOURCE):
+            return False
         return (
             (self._name or settings.name) in (None, info.name)
             and self._host in (None, info.hostname)
             and settings.source_id in (None, info.source_id)
-            and bool(any_type or info.stype.casefold() in types)
+            and bool((named and not settings.type) or info.stype.casefold() in types)
         )
 
     def _pull(self) -> bool:

@@ -13,6 +13,8 @@ from ..base import SourceInfo
 POLL_S = 0.25
 """How long `Peer.receive` waits for samples."""
 MAX_RATE = 100_000.0
+MAX_VALUES_PER_S = 2e7
+"""Channels times rate. LSL's library sets seconds of a stream aside as soon as it connects."""
 
 
 class PeerLost(OpmdError):
@@ -66,10 +68,12 @@ class Peer(ABC):
 
 def check_size(title: str, channels: int, rate: float) -> None:
     """Refuse a stream that the daemon cannot carry, before anything is built for it."""
-    if not (0 < channels <= wire.MAX_CHANNELS and 1 <= rate <= MAX_RATE):
+    possible = 0 < channels <= wire.MAX_CHANNELS and 1 <= rate <= MAX_RATE
+    if not possible or channels * rate > MAX_VALUES_PER_S:
         raise ConfigError(
             f"{title} announces {channels} channels at {rate:g} Hz. The limits are 1 to "
-            f"{wire.MAX_CHANNELS} channels and 1 to {MAX_RATE:g} Hz. Check what it is sending."
+            f"{wire.MAX_CHANNELS} channels, 1 to {MAX_RATE:g} Hz, and {MAX_VALUES_PER_S:,.0f} "
+            "values a second. Check what it is sending."
         )
 
 

@@ -137,7 +137,7 @@ def test_a_buffer_with_no_header_or_an_absurd_one_is_refused():
         settings = buffer.settings | {"unit": "T", "timeout_s": 1}
         with pytest.raises(OpmdError, match="has no header"), reading("fieldtrip", **settings):
             pass
-        for channels, rate in ((2**31, 1000), (2, np.nan), (0, 1000)):
+        for channels, rate in ((2**31, 1000), (2, np.nan), (0, 1000), (1000, 90_000)):
             buffer.put_header(channels, rate)
             with (
                 pytest.raises(ConfigError, match="The limits are"),

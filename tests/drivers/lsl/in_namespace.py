@@ -111,6 +111,14 @@ def test_a_missing_unit_is_asked_for_and_two_streams_are_told_apart():
         np.testing.assert_allclose(got.take(10).data[0], 1e-12 * FEMTOTESLA[:10, 0], rtol=1e-6)
 
 
+def test_an_outlet_of_our_own_is_read_only_by_its_name():
+    outlets = [fieldline("opmd-raw", source_id="opmd here"), fieldline("theirs")]
+    for settings, name in (({}, "theirs"), ({"name": "opmd-raw"}, "opmd-raw")):
+        with reading("lsl", **settings, markers=[], timeout_s=30) as got:
+            assert got.source.details["name"] == name
+    del outlets
+
+
 def test_a_sender_that_comes_back_at_another_rate_ends_the_run():
     outlet = fieldline("changing")
     with reading("lsl", name="changing", markers=[], timeout_s=30) as got:
