@@ -317,7 +317,7 @@ def neuro1(folder: Path, seconds: float) -> Verdict:
     )
     frames = raw.reshape(-1, system.frame_samples, 256)
     first = int(raw[0, -1])
-    wrong = sum((frame.T != system.tesla(first + n)).any() for n, frame in enumerate(frames))
+    wrong = sum((system.tesla(first + n) != frame.T).any() for n, frame in enumerate(frames))
     lost = sum(stream["lost"] for stream in status["streams"].values())
     lost += status["lost"] + sum(skipped for skipped, _ in followed.values())
     cleaning = "fsssc" not in status["aside"]
