@@ -85,7 +85,7 @@ def test_a_fieldtrip_buffer_is_recorded_as_sent_through_a_dropped_connection(tmp
     ],
 )
 def test_the_first_configuration_is_checked_with_no_peer(source, host, words):
-    config = load_config(options=tomllib.loads(network_config(source, host)))
+    config = load_config(stages="filter", options=tomllib.loads(network_config(source, host)))
     assert config.source_name() == source
     assert words in "\n".join(check_config(config))
 
