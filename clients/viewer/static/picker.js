@@ -29,7 +29,7 @@ export function offerChoices() {
   const groups = new Map();
   for (const [kind, label] of Object.entries(KINDS)) {
     for (const { unit } of store.rig?.channels.filter((each) => each.kind === kind) ?? []) {
-      groups.set(`${kind} ${unit}`, kind === "aux" ? `${label} (${unit})` : label);
+      groups.set(`${kind} ${unit}`, kind === "aux" && unit ? `${label} (${unit})` : label);
     }
   }
   offer(group, [...groups]);
