@@ -82,11 +82,6 @@ class StatedRate(NamedTuple):
         candidates = [*exact, *rounded[:2], 2.0 ** round(math.log2(rate)), *rounded[2:]]
         return cls(next(x for x in candidates if abs(x / rate - 1) <= tolerance), tolerance)
 
-    def over(self, other: "StatedRate") -> float:
-        """The ratio of two rates: exactly 1 if their rounding explains the difference."""
-        ratio = self.rate / other.rate
-        return 1.0 if abs(ratio - 1) <= self.tolerance + other.tolerance else ratio
-
     def doubts(self, origin: str) -> list[str]:
         """A warning, unless the rate is exact enough, or is a usual one."""
         is_usual = self.rate % 25 == 0 or math.log2(self.rate).is_integer()
@@ -96,6 +91,17 @@ class StatedRate(NamedTuple):
             f"{origin} gives the rate only to within {self.rate * self.tolerance:.2g} Hz. It is "
             f"read at {self.rate:g} Hz; if that is wrong, pass --rate."
         ]
+
+
+def stretch_of(own: StatedRate | None, main: StatedRate | None, is_as_long: bool) -> float:
+    """The samples of the main channels for each of another's: exactly 1 but for a true difference.
+
+    LabVIEW gives a step of 1 to values that came with none, which shows if they are as many.
+    """
+    if not own or not main or (own.rate == 1 and is_as_long):
+        return 1.0
+    ratio = main.rate / own.rate
+    return 1.0 if abs(ratio - 1) <= main.tolerance + own.tolerance else ratio
 
 
 def best_rate(stated: StatedRate | None, timing: TimeColumn | None) -> float | None:

@@ -2,10 +2,12 @@
 
 import math
 import re
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import lru_cache
 from pathlib import Path
 from statistics import mode
+from typing import NamedTuple
 
 from ...core.errors import ConfigError, OpmdError
 from ...core.events import Event
@@ -14,15 +16,25 @@ from ..limits import check_channels, check_rate
 from ..recording import ReadOptions, Recording
 from ..tables.dates import UNIX_FROM_1904_S, parse_date
 from ..tables.delimited import Table
-from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing
+from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing, stretch_of
 from ..tables.units import TESLA, is_trigger, layout_in_si, unit_symbol
 from .lvm_segments import Segment, read_lvm_segments
 from .placement import Piece, Timeline
 
 # A segment's date may come from the computer's clock, which is read this much late or early.
 _CLOCK_SLACK_S = 0.02
+# If it moves on by this much more than X does, the writing paused.
+_CLOCK_PAUSE_S = 0.5
 # An X beyond this is a date, in seconds from 1904.
 _ABSOLUTE_FROM_S = 1e9
+
+
+class _Share(NamedTuple):
+    """A channel's part in a segment: its samples in each write, and the longest channel's."""
+
+    segment: Segment
+    samples: int
+    longest: int
 
 
 def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
@@ -30,57 +42,41 @@ def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
     header, segments = read_lvm_segments(table, resources)
     if not table.header.cells:
         raise OpmdError(f"{path} has no line that starts with X_Value. Check that it is whole.")
-    # By channel, the segments in which it has values, and how many it has in each write.
-    held: dict[str, list[tuple[Segment, int, int]]] = {}
-    for segment in segments:
-        counts = segment.counts
-        longest = max(counts.values(), default=0)
-        for name in segment.columns.column:
-            if not longest or counts.get(name) != 0:
-                held.setdefault(name, []).append((segment, counts.get(name, longest), longest))
-    if not held:
+    if not (held := _shares(segments)):
         raise OpmdError(f"{path} has no samples. Check that it was saved whole.")
     check_channels(len(held), path)
-    units = {name: own[0][0].text("yunitlabel", name) for name, own in held.items()}
+    units = {name: own[0].segment.text("yunitlabel", name) for name, own in held.items()}
     layout, scale = layout_in_si((name, _kind(name, unit), unit) for name, unit in units.items())
     _require_same_units(table, segments, units)
 
-    steps = {n: StatedRate.of_step(own[0][0].number("deltax", n)) for n, own in held.items()}
+    steps = {n: StatedRate.of_step(own[0].segment.number("deltax", n)) for n, own in held.items()}
     fields = [layout.names[row] for row in layout.field_rows] or layout.names
     stated = mode([steps[name] for name in fields if steps[name]] or [None])
     main = next((name for name in fields if steps[name] == stated), fields[0])
-    timings = [(segment, _timing(segment, main, n, most)) for segment, n, most in held[main]]
-    measured = _most_exact([timing for _, timing in timings], held[main], main, stated)
+    timings = [_timing(share, main) for share in held[main]]
+    measured = _most_exact(timings, held[main], main, stated)
     if not (own_rate := best_rate(stated, measured) or options.rate):
         raise ConfigError(f"{path} has no Delta_X and no rising X_Value. Pass --rate.")
     check_rate(rate := options.rate or own_rate, path)
 
-    first = held[main][0][0]
-    date_ns = _date_ns(first, main)
-    first_times = lru_cache(None)(lambda columns, offset: columns.first_times(offset))
-    pieces = {}
+    first = held[main][0]
+    date_ns = _date_ns(first.segment, main)
+    origin, pieces = (_x0(first.segment, main), date_ns), {}
     for name, own in held.items():
-        stretch = stated.over(step) if stated and (step := steps[name]) else 1.0
-        xs = [_x(s, name, first_times(s.columns, s.offset)) for s, _, _ in own]
-        pieces[name] = _pieces(name, own, xs, (_x0(first, main), date_ns), stretch)
+        stretch = stretch_of(steps[name], stated, own[0].samples == first.samples)
+        pieces[name] = _pieces(name, own, origin, stretch)
     timeline = Timeline(layout, pieces, own_rate)
 
-    events = timeline.events()
     warnings = timeline.warnings + _shortfalls(segments)
     if measured:
         warnings += measured.warnings(rate)
     elif stated and not options.rate:
         warnings += stated.doubts("Delta_X")
-    for segment, timing in timings:
-        if not (jumps := timing.markers() if timing else ()) and not segment.comments:
-            continue
-        at = timeline.sample_of(main, segment.columns.values, segment.offset)
-        events += [Event(at + jump.sample, jump.kind, jump.fields) for jump in jumps]
-        events += [Event(at + n, "marker", {"text": text}) for n, text in segment.comments.items()]
     if not date_ns and {"date", "time"} <= header.keys():
         date_ns = parse_date(f"{header['date'].cell(1)} {header['time'].cell(1)}")
-    if not date_ns and (written := first.text("date", main)):
+    if not date_ns and (written := first.segment.text("date", main)):
         warnings.append(f"Its date {written!r} or its time is in an unknown form, and is left out.")
+    events = [*timeline.events(), *_markers(timeline, main, held[main], timings)]
     return Recording(
         path,
         "LVM",
@@ -93,6 +89,28 @@ def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
         events=tuple(sorted(events, key=lambda event: event.sample)),
         warnings=warnings,
     )
+
+
+def _shares(segments: list[Segment]) -> dict[str, list[_Share]]:
+    """By channel, the segments in which it has values."""
+    held: dict[str, list[_Share]] = {}
+    for segment in segments:
+        longest = max(segment.counts.values(), default=0)
+        for name in segment.columns.column:
+            if (samples := segment.counts.get(name, longest)) or not longest:
+                held.setdefault(name, []).append(_Share(segment, samples, longest))
+    return held
+
+
+def _markers(
+    timeline: Timeline, name: str, held: list[_Share], timings: list[TimeColumn | None]
+) -> Iterator[Event]:
+    """The comments, and the jumps within a segment's column of times."""
+    for (segment, _, _), timing in zip(held, timings, strict=True):
+        found = [Event(row, "marker", {"text": text}) for row, text in segment.comments.items()]
+        if found := [*found, *(timing.markers() if timing else ())]:
+            at = timeline.sample_of(name, segment.columns.values, segment.offset)
+            yield from (Event(at + event.sample, event.kind, event.fields) for event in found)
 
 
 def _kind(label: str, unit: str) -> ChannelKind:
@@ -122,8 +140,9 @@ def _require_same_units(table: Table, segments: list[Segment], units: dict[str, 
                     )
 
 
-def _timing(segment: Segment, name: str, count: int, longest: int) -> TimeColumn | None:
+def _timing(share: _Share, name: str) -> TimeColumn | None:
     """What the column of times shows, if the channel has one, with a value in every row."""
+    segment, count, longest = share
     if name not in segment.columns.time_column or count != longest or segment.rows < 2:
         return None
     columns, offset = segment.columns, segment.offset
@@ -132,17 +151,17 @@ def _timing(segment: Segment, name: str, count: int, longest: int) -> TimeColumn
 
 def _most_exact(
     timings: list[TimeColumn | None],
-    held: list[tuple[Segment, int, int]],
+    held: list[_Share],
     name: str,
     stated: StatedRate | None,
 ) -> TimeColumn | None:
     """Of the columns of times, and of the segments' `X0` if these follow on from each other."""
     found = [timing for timing in timings if timing]
-    span_s = _x0(held[-1][0], name) - _x0(held[0][0], name)
+    span_s = _x0(held[-1].segment, name) - _x0(held[0].segment, name)
     if stated and span_s > 0:
         rate = sum(segment.rows for segment, _, _ in held[:-1]) / span_s
         whole = float(round(rate))
-        tolerance = held[-1][0].x0_rounding_s(name) / span_s
+        tolerance = held[-1].segment.x0_rounding_s(name) / span_s
         # Segments that pause give a rate that Delta_X rules out.
         if max(tolerance, abs(rate / stated.rate - 1) / 2) <= stated.tolerance:
             rate = whole if abs(whole / rate - 1) <= tolerance else rate
@@ -156,10 +175,10 @@ def _x0(segment: Segment, name: str) -> float:
     return segment.number("x0", name) or 0.0
 
 
-def _x(segment: Segment, name: str, times: dict[str, float]) -> float:
+def _x(segment: Segment, name: str) -> float:
     """The X of a channel's first value. A column of times that is shared is its first channel's."""
     columns = segment.columns
-    if not math.isfinite(time := times.get(name, math.nan)):
+    if not math.isfinite(time := segment.first_times.get(name, math.nan)):
         return _x0(segment, name)
     owner = next(n for n, at in columns.time_column.items() if at == columns.time_column[name])
     own, owners = _x0(segment, name), _x0(segment, owner)
@@ -176,21 +195,21 @@ _parsed = lru_cache(64)(parse_date)
 
 def _pieces(
     name: str,
-    held: list[tuple[Segment, int, int]],
-    xs: list[float],
+    held: list[_Share],
     origin: tuple[float, int],
     stretch: float,
 ) -> list[Piece]:
-    """Each segment starts at its X; where that has not moved, at its date and time.
+    """Each segment starts at its X; where that has stood still, at its date and time.
 
     `origin` is the X and the date of the first field channel.
     """
     pieces: list[Piece] = []
     (last_x, last_ns), last_s = origin, origin[0]
-    for (segment, count, longest), x in zip(held, xs, strict=True):
-        date_ns = _date_ns(segment, name)
+    for segment, count, longest in held:
+        x, date_ns = _x(segment, name), _date_ns(segment, name)
         clock_s = (date_ns - last_ns) / 1e9 if date_ns and last_ns else 0.0
         by_clock = bool(clock_s) and (x <= last_x if pieces else x == last_x)
+        by_clock |= bool(clock_s and pieces) and clock_s - (x - last_x) > _CLOCK_PAUSE_S
         start_s = last_s + (clock_s if by_clock else x - last_x)
         is_stated = not pieces or start_s != last_s
         last_x, last_ns, last_s = x, date_ns, start_s

@@ -88,6 +88,11 @@ class Segment:
         return max(1e-6, 10.0 ** (int(shown[2]) - len(shown[1])) if shown else 0)
 
     @cached_property
+    def first_times(self) -> dict[str, float]:
+        """By channel, the first value of its column of times."""
+        return self.columns.first_times(self.offset)
+
+    @cached_property
     def counts(self) -> dict[str, int]:
         """By channel, the samples of one write, where that is stated."""
         stated = {name: self.number("samples", name) for name in self.columns.column}

@@ -20,11 +20,11 @@ Source = Callable[[Sequence[str], int, int], Array]
 
 
 class Piece(NamedTuple):
-    """Evenly spaced values of a channel: `count` of them, from `offset` in their source."""
+    """Evenly spaced values of a channel: `length` of them, from `offset` in their source."""
 
     source: Source
     offset: int
-    count: int
+    length: int
     start_s: float | None = None
     """From any origin that all pieces share. None if it follows on from the piece before."""
     slack_s: float = 0.0
@@ -80,7 +80,7 @@ class Timeline:
         return next(
             first + round((offset - piece.offset) * piece.stretch)
             for first, _, piece in placed
-            if piece.source == source and 0 <= offset - piece.offset < piece.count
+            if piece.source == source and 0 <= offset - piece.offset < piece.length
         )
 
     def read(self, offset: int, samples: int) -> Array:
@@ -108,7 +108,7 @@ class Timeline:
         if piece.stretch == 1:
             return piece.source(names, piece.offset + start - placed.first, stop - start)
         latest = ((np.arange(start, stop) - placed.first) / piece.stretch + 1e-6).astype(int)
-        latest = latest.clip(max=piece.count - 1)
+        latest = latest.clip(max=piece.length - 1)
         first, count = int(latest[0]), int(latest[-1] - latest[0]) + 1
         return piece.source(names, piece.offset + first, count)[:, latest - first]
 
@@ -131,7 +131,7 @@ class Timeline:
                 self._joins.add(round(cursor))
                 late_s = 0.0
             first = cursor + round(late_s * self._rate)
-            cursor = first + piece.count * piece.stretch
+            cursor = first + piece.length * piece.stretch
             begun_s = ended_s if piece.start_s is None else piece.start_s
             ended_s = None if begun_s is None else begun_s + (cursor - first) / self._rate
             here = _Placed(round(first), max(round(cursor), round(first) + 1), piece)
@@ -188,9 +188,9 @@ def _runs_on(before: _Placed, after: _Placed) -> bool:
     """Whether two pieces are adjacent, both in their source and in time."""
     one, other = before.piece, after.piece
     is_alike = (one.source, one.stretch) == (other.source, other.stretch)
-    return is_alike and (before.stop, one.offset + one.count) == (after.first, other.offset)
+    return is_alike and (before.stop, one.offset + one.length) == (after.first, other.offset)
 
 
 def _joined(before: _Placed, after: _Placed) -> _Placed:
-    piece = before.piece._replace(count=before.piece.count + after.piece.count)
+    piece = before.piece._replace(length=before.piece.length + after.piece.length)
     return _Placed(before.first, after.stop, piece)

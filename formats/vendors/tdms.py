@@ -18,7 +18,7 @@ from ..limits import check_channels, check_rate
 from ..recording import ReadOptions, Recording
 from ..tables.dates import UNIX_FROM_1904_S
 from ..tables.delimited import fold
-from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing
+from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing, stretch_of
 from ..tables.units import SECOND, TESLA, VOLT, is_trigger, layout_in_si, split_unit, unit_symbol
 from .placement import Piece, Source, Timeline
 from .tdms_segments import Segments, read_segments
@@ -46,7 +46,8 @@ def read_tdms(path: Path, options: ReadOptions, resources: ExitStack) -> Recordi
     steps = {name: _stated_rate(channel) for name, channel in channels.items()}
     fields = [name for name in channels if kinds[name] == "primary"] or list(channels)
     stated = mode([steps[name] for name in fields if steps[name]] or [None])
-    stretches = {name: stated.over(step) if stated and step else 1 for name, step in steps.items()}
+    lengths = {len(channels[name]) for name in fields if steps[name] == stated}
+    stretches = {n: stretch_of(steps[n], stated, len(c) in lengths) for n, c in channels.items()}
     if slower := [name for name in fields if stretches[name] != 1]:
         kinds |= dict.fromkeys(slower, "aux")
         warnings.append(f"{listing(slower)}: not at the rate of most, so not taken for a field.")

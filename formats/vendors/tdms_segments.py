@@ -124,8 +124,11 @@ class _Objects:
                     time if isinstance(time, Fraction) else before[0],
                     offset if isinstance(offset, int | float) else before[1],
                 )
-                # A writer that repeats its properties in each segment states no new start.
-                if start != before or not starts:
+                # The first start is the channel's, however late it is written. A writer that
+                # repeats it in each segment states no new one.
+                if not starts or (start[0] and not before[0]):
+                    found.starts[path] = {0: start}
+                elif start != before:
                     starts[self._lengths[path]] = start
 
     def add_values(self, data_bytes: int) -> int:

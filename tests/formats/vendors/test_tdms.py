@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -109,3 +110,16 @@ def test_a_channel_of_times_wins_over_a_rounded_step(tmp_path):
     times = (np.arange(230) / 2399, {})
     recording, _ = read(tmp_path, {"Time": times, "A": field(VALUES[0], wf_increment=0.000417)})
     assert (recording.rate, recording.warnings) == (2399, [])
+
+
+@pytest.mark.parametrize("name", ["raw1", "raw_timestamps", "big_endian"])
+def test_a_file_that_labview_wrote_agrees_with_nptdms(name):
+    nptdms = pytest.importorskip("nptdms")
+    if not (path := Path(nptdms.__file__).parent / f"test/data/{name}.tdms").exists():
+        pytest.skip("this npTDMS comes without its sample files")
+    channels = [c for group in nptdms.TdmsFile.read(path).groups() for c in group.channels()]
+    recording, data = load(path, unit="T")
+    assert_allclose(data, [channel[:] for channel in channels])
+    start_us = channels[0].properties["wf_start_time"].astype(int)
+    assert abs(recording.start_ns // 1000 - max(0, start_us)) <= 1
+    assert (recording.events, recording.warnings) == ((), [])
