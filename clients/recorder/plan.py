@@ -102,6 +102,8 @@ def _earlier_run(plan: RecordingPlan, run_id: str, own: RunPaths | None) -> Stor
     runs = [run for run in newest if all(run.keys.get(k) == x for k, x in plan.labels.items())]
     if own:
         return next((run for run in runs if run.paths == own), None)
+    if plan.name:
+        runs = [run for run in runs if run.keys.get("Recorder") == plan.name] or runs
     # A run of an earlier daemon tells only that this one is wanted from its start.
     runs = [run for run in runs if run.keys.get("Run") == run_id] or runs[:1]
     ended = [run for run in runs if not run.live and not _has_successor(run, runs)]

@@ -236,7 +236,7 @@ class RecordingSession:
     def _open(self, subscriber: Subscriber, block: Block) -> FileGuard:
         plan, description, watchdog = self._plan, subscriber.description, self._watchdog
         start_ns = block.time - round((block.first - self._first) / subscriber.rate * 1e9)
-        labels = {**plan.labels, "Continues": self._start.continues}
+        labels = {**plan.labels, "Recorder": plan.name, "Continues": self._start.continues}
         files = RunWriter(plan.folder, description, plan.streams, self._first, start_ns, labels)
         archiver = ModelArchiver(files.run, self._first, self._control, description)
         self._writing.callback(archiver.close)

@@ -13,6 +13,7 @@ from pydantic import Field, ValidationError, validate_call
 from ...core.errors import OpmdError
 from ...core.settings import explain
 from ...core.wire import MAX_CHANNELS, Message
+from ...dsp.health.subject import signs_of_subject
 from ..control import Control
 from .buffers import RunBuffers
 from .connection import DaemonConnection
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _STALLED_S = 3.0
 _HEADROOM_S = 2.0
+_RECENT_S = 20.0
 _MAX_SCREEN_S = 120.0
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -177,8 +179,22 @@ class RpcHandlers:
         self._ask("mark", text=text, **place)
 
     @_op
-    def calibrate(self, seconds: Positive) -> None:
+    def calibrate(self, seconds: Positive, sure: bool = False) -> list[str]:
+        """Unless the operator is `sure`, return any signs of a subject instead of starting."""
+        if not sure and (doubts := self._doubts()):
+            return doubts
         self._ask("calibrate", seconds=seconds)
+        self._daemon.refresh()
+        return []
+
+    @_op
+    def cancel_calibration(self) -> None:
+        self._ask("cancel_calibration")
+        self._daemon.refresh()
+
+    @_op
+    def undo_calibration(self) -> None:
+        self._ask("undo_calibration")
         self._daemon.refresh()
 
     @_op
@@ -199,6 +215,20 @@ class RpcHandlers:
         if self._daemon.error:
             raise OpmdError(self._daemon.error)
         return self._control.request(op, **fields)
+
+    def _doubts(self) -> list[str]:
+        status, buffers = self._ask("status"), self._buffers
+        doubts = [f"{beat['name']} is recording a run." for beat in status["recorders"]]
+        layout, ring = buffers.layouts["raw"], buffers.rings["raw"]
+        first = max(ring.start, ring.stop - round(_RECENT_S * buffers.rate))
+        raw = buffers.read("raw", layout.names, first, ring.stop - first)
+        triggers = sum(event.kind == "trigger" for event in buffers.marks(first, ring.stop))
+        bad = [layout.index(name) for name in status["bad"] if name in layout.names]
+        if signs := signs_of_subject(layout, buffers.rate, raw, bad, triggers):
+            doubts.append(
+                f"The last {raw.shape[1] / buffers.rate:.0f} s have {' and '.join(signs)}."
+            )
+        return doubts
 
     def _running(self) -> dict[str, Message]:
         listed = self._daemon.status["recorders"] if self._daemon.status else []

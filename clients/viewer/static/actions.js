@@ -11,6 +11,7 @@ let toastTimer;
 let markedMoment = Promise.resolve(null);
 /** @type {string | null} How the last calibration stood at the last look. */
 let reported = null;
+let calibrationSeconds = 0;
 
 /**
  * @param {string} text
@@ -29,14 +30,15 @@ function toast(text, tone) {
 }
 
 /**
- * Ask for something, and tell the operator how it went.
+ * Ask for something, and tell the operator how it went. Return the reply, if one came.
  * @param {string} op
  * @param {object} fields
  */
 export async function act(op, fields, done = "") {
   try {
-    await ask(op, fields);
+    const reply = await ask(op, fields);
     if (done) toast(done, "good");
+    return reply;
   } catch (error) {
     if (!(error instanceof Refusal)) throw error;
     toast(error.message, "bad");
@@ -66,9 +68,24 @@ const openMark = dialog("mark", async ({ text }) => {
 });
 
 button("#help").onclick = dialog("help", () => {});
-button("#calibrate").onclick = dialog("calibrate", ({ seconds }) => {
-  act("calibrate", { seconds: Number(seconds) });
+const openDoubts = dialog("subject", () => {
+  act("calibrate", { seconds: calibrationSeconds, sure: true });
 });
+const openCalibrate = dialog("calibrate", async ({ seconds }) => {
+  calibrationSeconds = Number(seconds);
+  const doubts = await act("calibrate", { seconds: calibrationSeconds });
+  if (!doubts?.length) return;
+  write(find("#subject-doubts"), doubts.join(" "));
+  openDoubts();
+});
+button("#calibrate").onclick = () => {
+  if (isCalibrating()) act("cancel_calibration", {});
+  else openCalibrate();
+};
+button("#calibrate-undo").onclick = () => {
+  typed("#calibrate-dialog", HTMLDialogElement).close();
+  act("undo_calibration", {}, "The calibration before is in force again.");
+};
 button("#mark").onclick = () => {
   markedMoment = look("now");
   openMark();
@@ -87,14 +104,19 @@ button("#sensors-bad").onclick = () => {
   act("set_bad", { channel, bad }, `${channel} ${bad ? "marked bad" : "unmarked"}`);
 };
 
+function isCalibrating() {
+  const progress = store.state?.status?.calibrating;
+  return progress?.state === "collecting" || progress?.state === "learning";
+}
+
 function updateButtons() {
   const { state, rig, selected } = store;
   const connected = Boolean(state?.answering);
   const operator = connected && Boolean(rig?.operator);
-  const progress = state?.status?.calibrating;
-  const calibrating = progress?.state === "collecting" || progress?.state === "learning";
   const recording = recorders().length > 0;
-  button("#calibrate").disabled = !operator || calibrating;
+  button("#calibrate").disabled = !operator;
+  button("#calibrate-undo").hidden = !state?.status?.can_undo_calibration;
+  write(button("#calibrate"), isCalibrating() ? "Cancel calibration" : "Calibrate");
   button("#mark").disabled = !operator;
   button("#record").disabled = recording ? !operator : !connected || !!state?.recording.starting;
   button("#sensors-bad").disabled = !operator || !selected;
@@ -110,7 +132,8 @@ function reportCalibration() {
   const now = `${progress?.id} ${progress?.state}`;
   if (reported !== null && reported !== now) {
     if (progress?.state === "done") toast("The calibration is in force.", "good");
-    if (progress?.error) toast(`Calibration failed. ${progress.error}`, "bad");
+    if (progress?.cancelled) toast("The calibration is cancelled.", "good");
+    else if (progress?.error) toast(`Calibration failed. ${progress.error}`, "bad");
   }
   reported = now;
 }

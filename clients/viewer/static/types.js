@@ -30,12 +30,14 @@
  * @property {number | null} [seconds]
  * @property {number | null} [free_bytes]
  * @property {number | null} [free_s]
+ * @property {string | null} [problem]
  *
  * @typedef {object} Calibrating
  * @property {number} id
  * @property {"collecting" | "learning" | "done" | "failed"} state
  * @property {number} remaining_s
  * @property {string | null} error
+ * @property {boolean} [cancelled]
  *
  * @typedef {object} Status
  * @property {string} source
@@ -48,6 +50,7 @@
  * @property {{channel: string}[]} health
  * @property {{age_s: number} | null} calibration
  * @property {Calibrating | null} calibrating
+ * @property {boolean} [can_undo_calibration]
  * @property {Record<string, string>} aside
  * @property {number | null} shielding_db
  * @property {Recorder[]} recorders

@@ -63,7 +63,9 @@ export function recording({ status, recording: { starting, problem, free_bytes }
     const names = [first, ...others].map(({ name }) => name).join(", ");
     const more = others.length ? ` +${others.length}` : "";
     const detail = [space + time, names].filter(Boolean).join(" · ");
-    return verdict("live", `REC ${clock(first.seconds ?? 0)}${more}`, detail);
+    const headline = `REC ${clock(first.seconds ?? 0)}${more}`;
+    const alarm = [first, ...others].find((recorder) => recorder.problem)?.problem;
+    return alarm ? verdict("bad", headline, alarm) : verdict("live", headline, detail);
   }
   if (starting) return verdict("warn", "Starting…", "Not recording yet");
   if (problem) return verdict("bad", "Recording failed", problem);

@@ -72,3 +72,11 @@ def test_what_a_killed_recorder_left_is_removed_but_never_a_run(bench):
     bench.start(streams=("raw",))
     assert sorted(path.name for path in bench.folder.iterdir()) == sorted(kept)
     bench.peer.send(0, 1)
+
+
+def test_a_recorder_with_a_name_resumes_its_own_run(bench):
+    for first, name in ((0, "service"), (100, "desk"), (200, "service")):
+        result = bench.start(seconds=0.1, name=name, resume=name == "service")
+        bench.peer.send(first, first + 100)
+        (recorded,) = result.result(60)
+    assert recorded.first == 10

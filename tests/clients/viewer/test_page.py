@@ -198,6 +198,27 @@ def test_a_recording_outlives_the_viewer_that_began_it(page, lab, tmp_path):
     assert "--p 01" in sidecar.values()
 
 
+def test_a_calibration_amid_triggers_is_asked_about_and_can_be_cancelled(page, lab):
+    def start():
+        page.click("#calibrate")
+        page.keyboard.press("Enter")
+        expect(page.locator("#subject-dialog")).to_be_visible()
+
+    seen = lab.daemon.request("status")["sample"] + 3 * RATE
+    wait_for(lambda: lab.daemon.request("status")["sample"] > seen)
+    start()
+    expect(page.locator("#subject-doubts")).to_contain_text(re.compile(r"\d+ triggers"))
+    page.keyboard.press("Enter")
+    expect(page.locator("#subject-dialog")).to_be_hidden()
+    assert lab.daemon.request("status")["calibrating"] is None
+    start()
+    page.click("#subject-dialog [type=submit]")
+    expect(page.locator("#calibrate")).to_have_text("Cancel calibration")
+    page.click("#calibrate")
+    expect(page.locator("#toast")).to_contain_text("cancelled")
+    assert lab.daemon.request("status")["calibrating"]["cancelled"]
+
+
 def test_a_recorder_that_cannot_write_is_an_alarm(page, lab):
     lab.folder.rmdir()
     lab.folder.touch()
@@ -228,3 +249,6 @@ def test_the_page_recovers_on_another_rig_and_calibrates_it(page, lab):
         page.keyboard.press("1")
         expect(page.locator("#sensors-map .sensor")).to_have_count(10)
         wait_for(lambda: pixels_in(page, "cleaned") > 1000)
+        page.click("#calibrate")
+        page.click("#calibrate-undo")
+        expect(page.locator("#fact-calibration")).to_have_text("none")
