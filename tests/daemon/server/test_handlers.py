@@ -146,3 +146,12 @@ def test_describe_gives_each_change_of_gain():
         live.driver.deliver(50, [Event(20, "channel", change | {"bad": True, "reason": "sensor"})])
         live.feed(50)
         assert live.ask("describe")["limit_changes"] == [change | {"sample": 20}]
+
+
+def test_a_recorders_text_stays_on_its_line_in_the_warnings(live):
+    text = "x\nError: forged\x1b[2J\u202e"
+    live.ask("recording", role="read-only", name=text, problem=text, free_s=1.0)
+    warnings = live.ask("status")["warnings"]
+    live.ask("recording", role="read-only", name=text, done=True)
+    assert sum("forged" in warning for warning in warnings) == 2
+    assert all(warning.isprintable() for warning in warnings)
