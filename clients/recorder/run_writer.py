@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 import shutil
 import threading
 from collections.abc import Generator, Iterable, Iterator, Mapping
@@ -73,6 +74,7 @@ class RunWriter:
         """The size of each."""
         self._closing = threading.RLock()
         self._closed = False
+        self._names_synced = 0
         self.run, self._lock = claim_run(folder)
         self.events = EventsFile(self.run.events, self.rate, first)
         try:
@@ -151,6 +153,9 @@ class RunWriter:
         with self._closing:
             for file in () if self._closed else (self.events, *self._files.values()):
                 file.sync()
+            if len(self._files) != self._names_synced:
+                self._names_synced = len(self._files)
+                _sync_names(self.run.folder)
 
     def finish(self) -> Recorded:
         """Bring all streams to one length, and close them with their checksums."""
@@ -170,6 +175,7 @@ class RunWriter:
             for file in self._files.values():
                 with _unless_in_use("The samples are whole, but have no checksum."):
                     file.finish()
+            _sync_names(self.run.folder)
             self.abandon()
         lost = sum(min(end, stop) - start for start, end in gaps(events) if start < stop)
         paths = tuple(map(self.run.stream, self._layouts))
@@ -236,6 +242,16 @@ def events_within(events: Iterable[Event], first: int, stop: float = math.inf) -
         elif event.kind == "channel" or event.sample >= first:
             kept.append(replace(event, sample=max(event.sample, first)))
     return kept
+
+
+def _sync_names(folder: Path) -> None:
+    """Make new files outlast a power cut. Windows and some file systems cannot, or need not."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def _size(path: Path) -> int:

@@ -37,7 +37,8 @@ _LAST_SILENCE_S = 15.0
 """What takes the place of SILENCE_S after that request."""
 _ECHO_S = 1.0
 """One Ctrl-C can arrive twice: from the terminal, and again from a parent process."""
-_LEARNER_BEHIND_S = 3.0
+_LEARNER_BEHIND_S = 2.0
+"""A learner that lags by more has missed the sample at which its model was due."""
 
 
 class RecordingSession:
