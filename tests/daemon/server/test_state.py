@@ -1,4 +1,4 @@
-"""What a daemon takes up after a crash. tests/daemon/test_service.py has a real one."""
+"""What a daemon takes up after a crash. The soak in benchmarks/ kills real ones."""
 
 import os
 import time
