@@ -167,9 +167,10 @@ class Runtime:
         """
 
         def ended(part: Acquisition | Consumer, until: float = math.inf) -> bool:
-            asked = time.monotonic()
+            # A consumer's child may have to be found hung, replaced and brought up to date.
+            asked, stall_s = time.monotonic(), _STALL_S * (1 if part is self.acquisition else 3)
             while part.thread.is_alive() and pause():
-                if time.monotonic() > min(until, max(asked, part.last_active) + _STALL_S):
+                if time.monotonic() > min(until, max(asked, part.last_active) + stall_s):
                     break
             return not part.thread.is_alive()
 
