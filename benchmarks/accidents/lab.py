@@ -3,7 +3,7 @@
 import os
 import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -90,28 +90,30 @@ class Lab:
         return found
 
     def observe(self) -> Message:
-        """Take the daemon's new events into the record, and return its status."""
-        life, ask = self.lives[-1], self.control.request
-        status, more = ask("status"), True
-        while more:
-            reply = ask("events", since=self._next_event)
-            self._next_event, more = reply["next"], reply["more"]
-            for event in map(decode_event, reply["events"]):
-                fields = event.fields
-                if event.kind == "channel" and fields.get("reason") == "operator":
-                    life.marks.append(event)
-                elif event.kind == "model" and fields["origin"] == "calibration":
-                    content = ask("calibration", sample=event.sample)["payload"]
-                    life.changes.append(
-                        Recalibration(event.sample, calibration_from_bytes(content))
-                    )
-                elif event.kind == "model":
-                    content = ask("model", sample=event.sample, stage=fields["stage"])["payload"]
-                    life.changes.append(model_from_bytes(content))
-        # A change is told when `clean` reaches it, which is after `fast` has.
-        life.known, life.stop = status["streams"]["clean"]["stop"], status["sample"]
+        """Take the daemon's new marks, models and calibrations into the record, and return its status."""
+        life, status = self.lives[-1], self.control.request("status")
+        reply = self.control.request("events", since=self._next_event, kind="channel")
+        self._next_event, events = reply["next"], map(decode_event, reply["events"])
+        life.marks += [event for event in events if event.fields.get("reason") == "operator"]
+        # Not from their events, which a fault could keep back. `fast` is the first to take them.
+        known = status["streams"]["fast"]["stop"]
+        for reply in self._changes("model", life.known, known):
+            life.changes.append(model_from_bytes(reply["payload"]))
+        for reply in self._changes("calibration", max(1, life.known), known):
+            calibration = calibration_from_bytes(reply["payload"])
+            life.changes.append(Recalibration(reply["sample"], calibration))
+        life.changes.sort(key=lambda change: change.sample)
+        life.known, life.stop = known, status["sample"]
         life.stopped = status["state"] == "stopped"
         return status
+
+    def _changes(self, op: str, first: int, stop: int) -> Iterator[Message]:
+        """The replies for the models or calibrations that took effect within these samples."""
+        with suppress(Refused):
+            while stop > first:
+                reply = self.control.request(op, sample=stop - 1)
+                if (stop := reply["sample"]) >= first:
+                    yield reply
 
     def stop_daemon(self) -> None:
         self.daemon.terminate()

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
@@ -171,6 +172,7 @@ class CleanConsumer(StreamConsumer):
         self.shielding_db: float | None = None
         self._worker = worker
         self._unpublished: list[Model | Recalibration] = []
+        self._publishing = threading.Lock()
         schedule.join(_EVENT_READER, 0)
 
     def _process(self, raw: Block) -> None:
@@ -187,6 +189,11 @@ class CleanConsumer(StreamConsumer):
         # A model that came after the last sample was late, and the events must say so.
         self._publish_changes(self.position + 1 if self._finishing.is_set() else self.position)
 
+    def _account_for_gap(self, stop: int, reason: str) -> None:
+        # `fast` has taken these changes, even if this chain never will.
+        self._publish_changes(stop)
+        super()._account_for_gap(stop, reason)
+
     def _restart(self) -> None:
         # Changes must not pile up behind a chain that fails again and again.
         self._publish_changes(self._done)
@@ -194,13 +201,13 @@ class CleanConsumer(StreamConsumer):
         self.chain_status = self._worker.call(CleaningJob.status)
 
     def _publish_changes(self, stop: int) -> None:
-        changes = self._schedule.read(_EVENT_READER)
-        self._unpublished += [
-            unprepared(c) for c in changes if isinstance(c, Model | Recalibration)
-        ]
-        self._unpublished.sort(key=lambda change: change.sample)
-        while self._unpublished and self._unpublished[0].sample < stop:
-            self._publisher.publish_event(model_event(self._unpublished.pop(0), self.chain_status))
+        with self._publishing:  # The main thread does this for a consumer that it gives up.
+            changes = self._schedule.read(_EVENT_READER)
+            waiting = self._unpublished
+            waiting += [unprepared(c) for c in changes if isinstance(c, Model | Recalibration)]
+            waiting.sort(key=lambda change: change.sample)
+            while waiting and waiting[0].sample < stop:
+                self._publisher.publish_event(model_event(waiting.pop(0), self.chain_status))
 
 
 class LearnerConsumer(Consumer):
