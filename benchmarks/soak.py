@@ -1,7 +1,8 @@
 """Try to lose samples, with real processes. Needs a checkout and POSIX signals.
 
-    python benchmarks/soak.py                    every trial at full length, about 40 minutes
+    python benchmarks/soak.py                    every trial at full length, about an hour
     python benchmarks/soak.py crowd --length 60  one trial, shorter
+    python benchmarks/soak.py accidents --seed 2 another order of the accidents
 
 The exit status is 1 if a trial fails. Trials on real recordings need OPMD_TEST_DATA.
 """
@@ -10,6 +11,7 @@ import argparse
 import multiprocessing
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
@@ -20,6 +22,7 @@ from collections.abc import Callable, Generator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,6 +40,8 @@ from opmd.formats.tables.events import read_events
 from opmd.formats.tables.positions import write_positions
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from accidents.rounds import soak
+
 from support.commands import OPMD, opmd, wait_for
 from support.daemon import Daemon, daemon, free_address
 from support.neuro1_system import Neuro1System
@@ -368,6 +373,17 @@ def _follow(address: str, stream: str, seconds: float) -> tuple[int, float]:
     return missed + max(0, round(stop - expected)), age_s
 
 
+def accidents(folder: Path, count: float, seed: int = 1) -> Verdict:
+    """Faults of every process, the disk and the network, in random order, among commands."""
+    audit, commands = soak(folder, int(count), seed)
+    fates = ", ".join(f"{samples:,} {fate}" for fate, samples in audit.counts.items())
+    lines = [f"seed {seed}: {count:g} accidents, {commands} commands; samples: {fates}"]
+    if audit.breaches:
+        kept = shutil.copytree(folder, tempfile.mkdtemp(prefix="opmd-soak-"), dirs_exist_ok=True)
+        lines += [*audit.breaches, f"The logs and the recordings are in {kept}."]
+    return Verdict(not audit.breaches, "\n".join(lines))
+
+
 def keys(folder: Path, seconds: float) -> Verdict:
     """Clients with no key, with a key that is not listed, and with a good key."""
     ours, good = folder / "keys", folder / "keys/reader.key_secret"
@@ -395,11 +411,12 @@ def _hears(served: Daemon, key: Path | None, seconds: float) -> str:
     return " and ".join(["a reply", *heard])
 
 
-# Each with its full length: seconds, or a count for `kills`.
+# Each with its full length: seconds, or a count for `kills` and `accidents`.
 TRIALS: dict[Callable[[Path, float], Verdict], float] = {
     keys: 3,
     stall: 20,
     kills: 50,
+    accidents: 200,
     restart: 15,
     faults: 30,
     bench: 0,
@@ -413,19 +430,21 @@ def main() -> None:
     by_name = {trial.__name__: trial for trial in TRIALS}
     parser = argparse.ArgumentParser(
         description=__doc__,
-        epilog="\n".join(f"{name:8} {trial.__doc__}" for name, trial in by_name.items()),
+        epilog="\n".join(f"{name:9} {trial.__doc__}" for name, trial in by_name.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("trials", nargs="*", metavar="TRIAL", help="by default all")
-    parser.add_argument("--length", type=float, help="seconds; a count for kills")
+    parser.add_argument("--length", type=float, help="seconds; a count for kills and accidents")
+    parser.add_argument("--seed", type=int, default=1, help="of the accidents")
     options, failed = parser.parse_args(), False
     if unknown := set(options.trials) - by_name.keys():
         parser.error(f"there is no trial {unknown.pop()}; choose from {', '.join(by_name)}")
     for name in options.trials or by_name:
         with tempfile.TemporaryDirectory() as folder:
-            verdict = by_name[name](Path(folder), options.length or TRIALS[by_name[name]])
+            trial = partial(accidents, seed=options.seed) if name == "accidents" else by_name[name]
+            verdict = trial(Path(folder), options.length or TRIALS[by_name[name]])
         word = {True: "pass", False: "FAIL", None: "skip"}[verdict.passed]
-        print(f"{name:8} {word}  {verdict.figures}", flush=True)
+        print(f"{name:9} {word}  {verdict.figures}", flush=True)
         failed |= word == "FAIL"
     sys.exit(failed)
 

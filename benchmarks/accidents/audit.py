@@ -59,7 +59,7 @@ class Audit:
     """The count of samples by their fate, and a sentence for each breach of the rule."""
 
     def __init__(self, source: Path, config: Config) -> None:
-        self.counts: Counter[str] = Counter()
+        self.counts = Counter({"lost or changed in silence": 0})
         self.breaches: list[str] = []
         self._config = config
         with open_recording(source) as recording:

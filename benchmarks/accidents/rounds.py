@@ -8,6 +8,9 @@ from itertools import islice
 from pathlib import Path
 from random import Random
 
+import psutil
+
+from opmd.core.errors import OpmdError
 from opmd.pipeline.config.schema import load_config
 from support.commands import opmd
 
@@ -35,8 +38,11 @@ def soak(folder: Path, faults: int, seed: int) -> tuple[Audit, int]:
         (place := folder / f"round-{done // _PER_ROUND + 1}").mkdir()
         before = len(audit.breaches)
         with closing(Lab(place, config)) as lab:
-            _play(lab, steps, Random(chance.random()))
-        audit.check(lab.data, lab.lives)
+            try:
+                _play(lab, steps, Random(chance.random()))
+                audit.check(lab.data, lab.lives)
+            except (AssertionError, RuntimeError, OpmdError, psutil.TimeoutExpired) as error:
+                lab.breaches.append(f"{place.name} broke off after its last step: {error!r}")
         audit.breaches += lab.breaches
         if len(audit.breaches) == before:
             shutil.rmtree(place)
