@@ -90,7 +90,7 @@ class Lab:
         return found
 
     def observe(self) -> Message:
-        """Take the daemon's new marks, models and calibrations into the record, and return its status."""
+        """Note the new marks, models and calibrations, and return the daemon's status."""
         life, status = self.lives[-1], self.control.request("status")
         reply = self.control.request("events", since=self._next_event, kind="channel")
         self._next_event, events = reply["next"], map(decode_event, reply["events"])
