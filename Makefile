@@ -2,14 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+LOWEST = $(VENV)/lowest
+PYTEST = pytest -n 4 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/run.installed
 	$(BIN)/opmd demo $(ARGS)
 
 test: $(VENV)/test.installed $(VENV)/peers
-	$(BIN)/pytest -n 4 --dist loadfile $(ARGS)
+	$(BIN)/$(PYTEST)
+
+# The tests, with each dependency at the lowest version that pyproject.toml allows.
+test-lowest: $(LOWEST)/pinned $(LOWEST)/peers
+	$(LOWEST)/bin/$(PYTEST)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
@@ -24,8 +30,13 @@ bench: $(VENV)/bench.installed
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/delivery.py $(ARGS)
 
-$(BIN)/python:
-	$(PYTHON) -m venv $(VENV)
+$(BIN)/python $(LOWEST)/bin/python: %/bin/python:
+	$(PYTHON) -m venv $*
+
+$(LOWEST)/pinned: pyproject.toml .ci/lowest.py | $(LOWEST)/bin/python
+	$(LOWEST)/bin/python .ci/lowest.py > $@.txt
+	$(LOWEST)/bin/python -m pip install --quiet --constraint $@.txt --editable ".[test]"
+	touch $@
 
 $(VENV)/run.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
@@ -36,5 +47,5 @@ $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 # Other people's FieldTrip buffer and client, for the tests. They need none of their dependencies.
-$(VENV)/peers: | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-deps --target $@ eegsynth==0.8.1 mne-realtime==0.3.0
+$(VENV)/peers $(LOWEST)/peers: %/peers: | %/bin/python
+	$*/bin/python -m pip install --quiet --no-deps --target $@ eegsynth==0.8.1 mne-realtime==0.3.0

@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import subprocess
 import sys
 import threading
@@ -15,6 +14,7 @@ import pytest
 import zmq
 
 from opmd.cli import operate
+from opmd.cli.child import ChildProcess
 from opmd.clients import Control, DaemonTimeout, Refused, Subscriber, actions
 from opmd.clients.relay import relay
 from opmd.core import wire
@@ -26,7 +26,7 @@ from opmd.formats.store.run_paths import RunPaths
 from support.commands import OPMD, opmd, wait_for
 from support.daemon import daemon, free_address
 
-posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits")
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def recording(served, folder, *arguments, prefix=()):
     """With a read-only key, which is all that a recorder needs."""
     key = served.control.key.with_name("reader.key_secret")
     command = [*prefix, OPMD, "record", "-o", folder, "--address", served.address, "--key", key]
-    with subprocess.Popen([*command, *arguments], stderr=subprocess.PIPE, text=True) as process:
+    with ChildProcess([*command, *arguments], stderr=subprocess.PIPE, text=True) as process:
         try:
             yield process
         finally:
@@ -87,7 +87,6 @@ def extent_if_equal_to_stream(path, served, stream):
     return first, first + stored.shape[1]
 
 
-@posix
 def test_a_killed_recorder_leaves_a_valid_file_and_the_next_fetches_what_it_missed(
     served, tmp_path
 ):
@@ -98,7 +97,7 @@ def test_a_killed_recorder_leaves_a_valid_file_and_the_next_fetches_what_it_miss
     with recording(served, tmp_path) as process:
         wait_for(resumed.stream("raw").exists)
         signalled = served.request("status")["sample"]
-        process.send_signal(signal.SIGTERM)
+        process.terminate()
         assert process.wait(60) == 0
     raw, clean = (extent_if_equal_to_stream(resumed.stream(s), served, s) for s in ("raw", "clean"))
     assert raw == clean

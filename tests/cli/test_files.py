@@ -1,8 +1,6 @@
 import json
 import os
 import re
-import subprocess
-import sys
 
 import mne
 import numpy as np
@@ -11,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.main import get_command
 
 from opmd.cli.application import application
+from opmd.cli.child import ChildProcess
 from opmd.cli.files import export, info
 from opmd.cli.report import report
 from opmd.cli.setup import init
@@ -147,10 +146,9 @@ def test_a_folder_is_not_replaced_by_a_file(tmp_path):
         init(tmp_path, overwrite=True)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="Windows ends a process without telling it.")
 def test_a_job_that_is_terminated_leaves_no_unfinished_output(tmp_path):
     command = [OPMD, "simulate", "paper", "--seconds", "86400", "-o", tmp_path / "day_meg.bin"]
-    with subprocess.Popen(command) as job:
+    with ChildProcess(command) as job:
         try:
             wait_for(lambda: any(tmp_path.glob("*/day_meg.bin")))
         finally:

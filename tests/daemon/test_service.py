@@ -1,6 +1,5 @@
 import os
 import signal
-import subprocess
 import threading
 import urllib.request
 
@@ -9,6 +8,7 @@ import psutil
 import pytest
 import zmq
 
+from opmd.cli.child import ChildProcess
 from opmd.clients import Subscriber
 from opmd.clients.control import Control, DaemonTimeout, Refused
 from opmd.clients.recorder import RecordingPlan, record
@@ -33,7 +33,7 @@ def test_a_calibrated_run_stops_cleanly_and_can_be_repeated_from_raw(tmp_path):
     with daemon("--simulate", "paper", "--metrics-port", port) as live:
         streams = [word for name in wire.STREAMS for word in ("--stream", name)]
         command = [OPMD, "record", "-o", tmp_path, "--address", live.address, *streams]
-        with subprocess.Popen([*command, "--from-start"]) as recorder:
+        with ChildProcess([*command, "--from-start"]) as recorder:
             try:
                 wait_for(lambda: live.request("status")["recorders"])
                 assert "gradiometer" in live.request("status")["aside"]
@@ -52,10 +52,12 @@ def test_a_calibrated_run_stops_cleanly_and_can_be_repeated_from_raw(tmp_path):
                 assert 'opmd_stage_seconds_total{stage="fsssc",stream="clean"}' in metrics
 
                 # A terminal sends Ctrl-C to every process of the daemon.
-                family = [psutil.Process(live.process.pid)]
-                family += family[0].children()
-                for process in family:
-                    process.send_signal(signal.SIGINT if os.name == "posix" else signal.SIGTERM)
+                if os.name == "posix":
+                    family = [psutil.Process(live.process.pid)]
+                    for process in family + family[0].children():
+                        process.send_signal(signal.SIGINT)
+                else:
+                    live.process.terminate()
                 assert live.process.wait(60) == 0
                 assert "failed" not in live.log
                 stop = int(live.log.split("Stopped at sample ")[1].split(":")[0])
