@@ -105,12 +105,13 @@ def observe(running):
     # The second stimulus program starts after the first has ended. Both send a time in the past.
     seen["sent"] = []
     for kind, value, at in (("string", ["oddball é"], 50), ("int32", np.array([7]), 120)):
+        # The last one stays: an outlet that closes may send a sample of zeros.
+        outlet = None
         outlet = lsl.StreamOutlet(lsl.StreamInfo("stim's", "Markers", 1, 0, kind, kind))
         assert outlet.wait_for_consumers(60)
         outlet.push_sample(value, stamps[start + at])
         seen["sent"].append({"sample": first + at, "stamp": stamps[start + at]})
         wait_for(lambda: len(markers()) == len(seen["sent"]))
-        del outlet
     seen["markers"] = markers()
 
     seen["events"] = {}
