@@ -4,7 +4,6 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from .readers import open_recording
 from .recording import ReadOptions, Recording
 from .store.calibration import load_calibration
 from .store.models import load_model
+from .tables.dates import to_datetime
 from .tables.delimited import Table
 from .tables.points import read_points
 from .tables.positions import is_positions, read_positions
@@ -139,6 +139,6 @@ def _positions(path: Path) -> Facts:
 
 
 def _date(unix_ns: int) -> str | None:
-    if not 0 < unix_ns < 1 << 63:
+    if not 0 < abs(unix_ns) < 1 << 63:
         return None
-    return datetime.fromtimestamp(unix_ns / 1e9, UTC).isoformat(timespec="milliseconds")
+    return to_datetime(unix_ns).isoformat(timespec="milliseconds")

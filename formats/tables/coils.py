@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...core.errors import OpmdError
 from ...core.frames import Vector, as_vector
 from .delimited import Row, Table, is_missing
-from .text import normalize_name
+from .text import from_inert, normalize_name, to_inert
 from .units import METRE_EXPONENT, split_unit, unit_symbol
 
 _POSITION, _MOMENT = ("Px", "Py", "Pz"), ("Mx", "My", "Mz")
@@ -36,10 +36,10 @@ def read_coils(path: Path) -> list[ListedCoil]:
 
 
 def write_coils(path: Path, coils: Iterable[ListedCoil]) -> None:
-    rows = [(*_POSITION, *_MOMENT, "Hz", "Drive", "Units")]
+    rows = [[*_POSITION, *_MOMENT, "Hz", "Drive", "Units"]]
     for coil in coils:
         numbers = (*(1e3 * x for x in coil.position), *coil.moment, coil.hz)
-        rows.append((*(f"{number:.7g}" for number in numbers), coil.drive or "n/a", "mm"))
+        rows.append([*(f"{number:.7g}" for number in numbers), to_inert(coil.drive or "n/a"), "mm"])
     path.write_text("".join("\t".join(row) + "\n" for row in rows), encoding="utf-8")
 
 
@@ -54,7 +54,7 @@ def _coil(table: Table, row: Row) -> ListedCoil:
     position, moment = numbers(_POSITION, METRE_EXPONENT[unit]), numbers(_MOMENT)
     if not math.hypot(*position) < _MAX_M:
         raise table.error(row.line, f"the coil is over {_MAX_M:g} m away. Check the unit.")
-    (hz,), drive = numbers(["Hz"]), normalize_name(row.cell(table.column("drive")))
+    (hz,), drive = numbers(["Hz"]), from_inert(normalize_name(row.cell(table.column("drive"))))
     if not (0 < math.hypot(*moment) < math.inf and 0 < hz < math.inf):
         raise table.error(row.line, "a coil needs a moment and a frequency. Mend that line.")
     return ListedCoil(

@@ -19,7 +19,7 @@ from ..tables.delimited import Table
 from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing, stretch_of
 from ..tables.units import TESLA, is_trigger, layout_in_si, unit_symbol
 from .lvm_segments import Segment, read_lvm_segments
-from .placement import Piece, Timeline
+from .placement import Piece, Placement
 
 # A segment's date may come from the computer's clock, which is read this much late or early.
 _CLOCK_SLACK_S = 0.02
@@ -65,9 +65,9 @@ def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
     for name, own in held.items():
         stretch = stretch_of(steps[name], stated, own[0].samples == first.samples)
         pieces[name] = _pieces(name, own, origin, stretch)
-    timeline = Timeline(layout, pieces, own_rate)
+    placement = Placement(layout, pieces, own_rate)
 
-    warnings = timeline.warnings + _shortfalls(segments)
+    warnings = placement.warnings + _shortfalls(segments)
     if measured:
         warnings += measured.warnings(rate)
     elif stated and not options.rate:
@@ -76,16 +76,16 @@ def read_lvm(path: Path, options: ReadOptions, resources: ExitStack) -> Recordin
         date_ns = parse_date(f"{header['date'].cell(1)} {header['time'].cell(1)}")
     if not date_ns and (written := first.segment.text("date", main)):
         warnings.append(f"Its date {written!r} or its time is in an unknown form, and is left out.")
-    events = [*timeline.events(), *_markers(timeline, main, held[main], timings)]
+    events = [*placement.events(), *_markers(placement, main, held[main], timings)]
     return Recording(
         path,
         "LVM",
         layout,
         rate,
-        timeline.samples,
-        timeline.read,
+        placement.samples,
+        placement.read,
         scale,
-        start_ns=_start_ns(date_ns, timeline.start_s or 0.0),
+        start_ns=_start_ns(date_ns, placement.start_s or 0.0),
         events=tuple(sorted(events, key=lambda event: event.sample)),
         warnings=warnings,
     )
@@ -103,13 +103,13 @@ def _shares(segments: list[Segment]) -> dict[str, list[_Share]]:
 
 
 def _markers(
-    timeline: Timeline, name: str, held: list[_Share], timings: list[TimeColumn | None]
+    placement: Placement, name: str, held: list[_Share], timings: list[TimeColumn | None]
 ) -> Iterator[Event]:
     """The comments, and the jumps within a segment's column of times."""
     for (segment, _, _), timing in zip(held, timings, strict=True):
         found = [Event(row, "marker", {"text": text}) for row, text in segment.comments.items()]
         if found := [*found, *(timing.markers() if timing else ())]:
-            at = timeline.sample_of(name, segment.columns.values, segment.offset)
+            at = placement.sample_of(name, segment.columns.values, segment.offset)
             yield from (Event(at + event.sample, event.kind, event.fields) for event in found)
 
 

@@ -41,7 +41,7 @@ class _Placed(NamedTuple):
     piece: Piece
 
 
-class Timeline:
+class Placement:
     """The samples of a recording whose channels come in pieces.
 
     It spans the field channels. Where all of them pause, there is a gap. Where one channel has no

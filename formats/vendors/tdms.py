@@ -20,7 +20,7 @@ from ..tables.dates import UNIX_FROM_1904_S
 from ..tables.delimited import fold
 from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing, stretch_of
 from ..tables.units import SECOND, TESLA, VOLT, is_trigger, layout_in_si, split_unit, unit_symbol
-from .placement import Piece, Source, Timeline
+from .placement import Piece, Source, Placement
 from .tdms_segments import Segments, read_segments
 
 
@@ -67,21 +67,21 @@ def read_tdms(path: Path, options: ReadOptions, resources: ExitStack) -> Recordi
         name: _pieces(source, len(c), segments.starts.get(c.path, {}), origin, stretches[name])
         for name, c in channels.items()
     }
-    timeline = Timeline(layout, pieces, own_rate)
-    start_s = origin + Fraction(timeline.start_s or 0)
+    placement = Placement(layout, pieces, own_rate)
+    start_s = origin + Fraction(placement.start_s or 0)
     # A relative time counts from 1904 too.
-    is_date = timeline.start_s is not None and 1e8 < start_s < 1e10
+    is_date = placement.start_s is not None and 1e8 < start_s < 1e10
     return Recording(
         path,
         "TDMS",
         layout,
         rate,
-        timeline.samples,
-        timeline.read,
+        placement.samples,
+        placement.read,
         scale,
         start_ns=round((start_s - UNIX_FROM_1904_S) * 10**6) * 1000 if is_date else time_ns,
-        events=(*timeline.events(), *(timing.markers() if timing else ())),
-        warnings=warnings + timeline.warnings + (timing.warnings(rate) if timing else []),
+        events=(*placement.events(), *(timing.markers() if timing else ())),
+        warnings=warnings + placement.warnings + (timing.warnings(rate) if timing else []),
     )
 
 
