@@ -48,6 +48,8 @@ def apply_layout(layout: Layout, path: Path, *, own: bool = False) -> Layout:
     if not listed and own:
         log.warning("%s holds only placeholders, so the channels have no position.", path)
         return layout
+    if not listed:
+        raise OpmdError(f"{path} holds no positions, or only placeholders. Name a file with them.")
     if not matched:
         raise OpmdError(
             f"{path} places none of the channels: it has {listing(c.name for c in listed)}, "

@@ -36,7 +36,7 @@ class Note(BaseModel):
     """The metadata that FIF has no place for, kept as the last line of a file's description."""
 
     rate: PositiveFloat | None = None
-    offset: int = 0
+    offset: int = Field(default=0, ge=0, lt=1 << 62)
     """A sample's index in the stream that was recorded, less its number in the file."""
     date_ns: int = Field(default=0, gt=-(1 << 63), lt=1 << 63)
     """The date of the file's sample 0, only if it lies outside FIF's years, 1902 to 2037."""

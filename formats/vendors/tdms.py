@@ -20,7 +20,7 @@ from ..tables.dates import UNIX_FROM_1904_S
 from ..tables.delimited import fold
 from ..tables.timing import StatedRate, TimeColumn, best_rate, measure_timing, stretch_of
 from ..tables.units import SECOND, TESLA, VOLT, is_trigger, layout_in_si, split_unit, unit_symbol
-from .placement import Piece, Source, Placement
+from .placement import Piece, Placement, Source
 from .tdms_segments import Segments, read_segments
 
 
