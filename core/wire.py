@@ -12,6 +12,7 @@ from .events import Event
 
 VERSION = 1
 STREAMS = ("raw", "fast", "clean")
+ASKED_TO_STOP = "it was asked to stop"
 SOURCE_ENDED = "the source ended"
 """The `reason` of a last status after which no restart is to be expected."""
 

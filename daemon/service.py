@@ -16,7 +16,7 @@ from ..core.errors import ConfigError
 from ..core.keys import Role, require_keys
 from ..core.signals import stop_on_signals
 from ..core.systemd import Notifier
-from ..core.wire import SOURCE_ENDED
+from ..core.wire import ASKED_TO_STOP, SOURCE_ENDED
 from ..drivers.base import Driver
 from ..drivers.factory import driver_for
 from ..pipeline.config.schema import Config
@@ -139,7 +139,7 @@ class _Service:
             if stop.is_set() or not acquisition.error:
                 self._store.discard()
         finally:
-            self._shut_down("it was asked to stop" if stop.is_set() else SOURCE_ENDED, stop)
+            self._shut_down(ASKED_TO_STOP if stop.is_set() else SOURCE_ENDED, stop)
         if acquisition.error:
             raise acquisition.error
         log.info("Stopped at sample %d: %s.", self._runtime.raw.stop, self._reporter.reason)

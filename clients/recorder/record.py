@@ -94,10 +94,16 @@ def _record_runs(
         log.warning("The daemon's run has ended%s.", short)
         if session.ending == "ended" and not plan.follow:
             return
-        log.info("Waiting %sfor a new run.", "" if plan.follow else f"{_RESTART_S:g} s ")
+        wait_s = SILENCE_S if session.ending == "failed" else _RESTART_S
+        log.info("Waiting %sfor a new run.", "" if plan.follow else f"{wait_s:g} s ")
         last_id = status["run"]
         ended_id = None if session.ending == "silent" else last_id
-        status = await_run(control, ended_id, math.inf if plan.follow else _RESTART_S, stop)
+        status = await_run(control, ended_id, math.inf if plan.follow else wait_s, stop)
+        if status is None and session.ending == "failed" and not stop.is_set():
+            raise OpmdError(
+                "The daemon failed, so the recording is closed. What was recorded is valid. See "
+                "the daemon's log, and start both again."
+            )
         if status and status["run"] != last_id:
             plan, own = replace(plan, resume=False, from_start=True), None
         elif own:

@@ -13,7 +13,8 @@ from ...core.block import Block
 from ...core.errors import OpmdError
 from ...core.events import Event
 from ...core.signals import stop_on_signals
-from ...core.wire import SOURCE_ENDED, Message
+from ...core.text import printable
+from ...core.wire import ASKED_TO_STOP, SOURCE_ENDED, Message
 from ..control import Control, DaemonTimeout
 from ..history_client import RunEnded
 from ..subscriber import Subscriber
@@ -56,7 +57,8 @@ class RecordingSession:
         stop: threading.Event,
         watchdog: Watchdog,
     ) -> None:
-        self.ending: Literal["done", "ended", "stopped", "restarted", "silent"] = "done"
+        self.ending: Literal["done", "ended", "stopped", "failed", "restarted", "silent"]
+        self.ending = "done"
         self._plan, self._control, self._run_id, self._start = plan, control, run_id, start
         self._stop, self._watchdog = stop, watchdog
         self._first = start.first
@@ -141,7 +143,11 @@ class RecordingSession:
         if any(subscriber.run != self._run_id for subscriber in self._subscribers):
             self.ending = "restarted"
         elif lead.stopped:
-            self.ending = "ended" if lead.status["reason"] == SOURCE_ENDED else "stopped"
+            reason = lead.status["reason"]
+            self.ending = "ended" if reason == SOURCE_ENDED else "stopped"
+            if reason not in (SOURCE_ENDED, ASKED_TO_STOP, None):
+                log.warning("Warning: the daemon has failed. %s", printable(reason))
+                self.ending = "failed"
 
     def _opening_events(self, lead: Subscriber) -> list[Event]:
         """What happened before the first sample, and still bears on the run."""

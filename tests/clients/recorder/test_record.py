@@ -227,3 +227,15 @@ def test_a_restart_of_the_cleaner_before_the_first_sample_is_stored_for_what_it_
     bench.peer.send(10, 20)
     result.result(60)
     assert [(e.sample, e.fields["samples"]) for e in bench.events("restart")] == [(10, 5)]
+
+
+def test_a_recording_that_a_failure_of_the_daemon_ends_is_no_success(bench, monkeypatch, caplog):
+    monkeypatch.setitem(record.__globals__, "SILENCE_S", 0.1)
+    result = bench.start()
+    bench.peer.send(0, 50)
+    bench.await_length("run-01_clean", 50)
+    bench.peer.reason = "The source gave no answer."
+    bench.peer.beat("stopped")
+    with pytest.raises(OpmdError, match="The daemon failed"):
+        result.result(60)
+    assert bench.sidecar("run-01_raw")["Samples"] == 50 and "gave no answer" in caplog.text
