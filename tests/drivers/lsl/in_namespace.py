@@ -1,5 +1,7 @@
 """The tests that need LSL itself. test_peer.py runs them in a network namespace."""
 
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
 import mne
@@ -36,9 +38,10 @@ def fieldline(name, unit="fT", rate=RATE, source_id="sid"):
     return lsl.StreamOutlet(info)
 
 
-def push(outlet, began, first, stop):
-    assert outlet.wait_for_consumers(60)
-    outlet.push_chunk(FEMTOTESLA[first:stop], began + np.arange(first, stop) / RATE)
+def push(outlet, index, zero=1.0):
+    """Send the samples with these indices, on a clock that had sample 0 at `zero`."""
+    assert outlet.wait_for_consumers(150)
+    outlet.push_chunk(FEMTOTESLA[index % len(FEMTOTESLA)], zero + index / RATE)
 
 
 @contextmanager
@@ -71,29 +74,41 @@ def test_mne_lsls_player_is_found_by_name_and_read_with_its_places_and_annotatio
 
 def test_a_recording_equals_what_was_sent_through_a_loss_and_a_restarted_sender(tmp_path):
     lsl = import_lsl()
-    outlet, began = fieldline("FieldLineOPM"), lsl.local_clock()
     stimuli = lsl.StreamOutlet(lsl.StreamInfo("PsychoPy", "Markers", 1, 0, "string", "stimuli"))
-    settings = ("source=lsl", "lsl.type=mag", "lsl.timeout_s=120", "stages=['filter']")
-    with daemon(*(f"--set={each}" for each in settings)) as served, recorded(served, tmp_path):
 
-        def await_sample(stop):
-            wait_for(lambda: served.request("status")["streams"]["raw"]["stop"] == stop)
-
-        push(outlet, began, 0, 700)
-        push(outlet, began, 703, 1200)
+    def send():
+        """In a thread, since the daemon connects long before it answers."""
+        outlet, before = fieldline("FieldLineOPM"), np.r_[:700, 703:1200]
+        assert outlet.wait_for_consumers(150)
+        push(outlet, before, zero := lsl.local_clock() - 1.2)
         assert stimuli.wait_for_consumers(60)
-        stimuli.push_sample(["go\t=1"], began + 0.9)
-        wait_for(lambda: served.request("events", kind="marker")["events"])
-        await_sample(1200)
+        stimuli.push_sample(["go\t=1"], zero + 0.9)
+        assert arrived.wait(150)
         del outlet
         outlet = fieldline("FieldLineOPM")
-        push(outlet, began, 2000, 3000)
-        await_sample(3000)
+        assert outlet.wait_for_consumers(60)
+        after = round((lsl.local_clock() - zero) * RATE) + np.arange(500)
+        push(outlet, after, zero)
+        return before, after, outlet
+
+    def await_sample(stop):
+        wait_for(lambda: served.request("status")["streams"]["raw"]["stop"] == stop)
+
+    settings = ("source=lsl", "lsl.type=mag", "lsl.timeout_s=10", "stages=['filter']")
+    arrived = threading.Event()
+    with ThreadPoolExecutor() as pool:
+        sending = pool.submit(send)
+        with daemon(*(f"--set={each}" for each in settings)) as served, recorded(served, tmp_path):
+            await_sample(1200)
+            arrived.set()
+            before, after, _ = sending.result()
+            await_sample(after[-1] + 1)
+            wait_for(lambda: served.request("events", kind="marker")["events"])
     layout, data, gaps, events = load_raw(tmp_path)
     assert [c.unit for c in layout.channels] == ["T", "T", "V"]
-    assert gaps == [(700, 703), (1200, 2000)]
-    right = (FEMTOTESLA * [1e-15, 1e-15, 1]).astype(np.float32).T
-    right[:, 700:703] = right[:, 1200:2000] = 0
+    assert gaps == [(700, 703), (1200, after[0])]
+    right, index = np.zeros_like(data), np.r_[before, after]
+    right[:, index] = (FEMTOTESLA[index % len(FEMTOTESLA)] * [1e-15, 1e-15, 1]).T
     np.testing.assert_array_equal(data, right)
     assert [(e.sample, e.fields["text"]) for e in events if e.kind == "marker"] == [(900, "go\t=1")]
 
@@ -107,7 +122,7 @@ def test_a_missing_unit_is_asked_for_and_two_streams_are_told_apart():
     with pytest.raises(ConfigError, match=r"Set lsl\.unit"), reading("lsl", **settings):
         pass
     with reading("lsl", **settings, unit="pT") as got:
-        push(outlets[1], 1.0, 0, 10)
+        push(outlets[1], np.arange(10))
         np.testing.assert_allclose(got.take(10).data[0], 1e-12 * FEMTOTESLA[:10, 0], rtol=1e-6)
 
 
@@ -122,7 +137,7 @@ def test_an_outlet_of_our_own_is_read_only_by_its_name():
 def test_a_sender_that_comes_back_at_another_rate_ends_the_run():
     outlet = fieldline("changing")
     with reading("lsl", name="changing", markers=[], timeout_s=30) as got:
-        push(outlet, 1.0, 0, 10)
+        push(outlet, np.arange(10))
         got.take(10)
         del outlet
         outlet = fieldline("changing", rate=500.0)
