@@ -107,7 +107,7 @@ def test_a_recording_equals_what_was_sent_through_a_loss_and_a_restarted_sender(
     layout, data, gaps, events = load_raw(tmp_path)
     assert [c.unit for c in layout.channels] == ["T", "T", "V"]
     assert gaps == [(700, 703), (1200, after[0])]
-    right, index = np.zeros_like(data), np.r_[before, after]
+    right, index = np.zeros(data.shape, np.float32), np.r_[before, after]
     right[:, index] = (FEMTOTESLA[index % len(FEMTOTESLA)] * [1e-15, 1e-15, 1]).T
     np.testing.assert_array_equal(data, right)
     assert [(e.sample, e.fields["text"]) for e in events if e.kind == "marker"] == [(900, "go\t=1")]
