@@ -26,7 +26,7 @@ class ConfigError(OpmdError):
     exit_status = 2
 
 
-def as_opmd_error(error: Exception) -> OpmdError:
+def as_opmd_error(error: BaseException) -> OpmdError:
     """The error itself if it was foreseen. Any other is logged whole, and put into words."""
     if isinstance(error, OpmdError):
         return error

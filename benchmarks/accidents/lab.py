@@ -22,6 +22,7 @@ from .line import Line
 
 PATIENCE_S = 110.0
 """Within the daemon's history."""
+_START_S = 400.0
 SERVICE = "service"
 
 
@@ -47,7 +48,9 @@ class Lab:
 
     def start_daemon(self) -> Message:
         self.daemon = self._start("serve", "--config", self._config, "--address", self._address)
+        self.control.timeout = _START_S
         status = self.control.request("status")
+        self.control.timeout = PATIENCE_S
         try:
             first = calibration_from_bytes(self.control.request("calibration", sample=0)["payload"])
         except Refused:

@@ -75,7 +75,7 @@ def alpha_peak_hz(
     None is found in less than 8 s, or by a small array without references.
     """
     rows = np.setdiff1d(layout.field_rows, list(bad))
-    rows = rows[np.isfinite(raw).all(axis=1)[rows]]
+    rows = np.intersect1d(rows, np.flatnonzero(np.isfinite(raw).all(axis=1)))
     if raw.shape[1] < _MIN_S * rate or len(rows) < 3 or rate < 2.5 * _FLANKS_HZ[1][1]:
         return None
     hz, spectra = _spectra(raw, rows, rate)
