@@ -28,6 +28,7 @@ _LABEL_FIELDS = {
     "trigger": ("channel", "code"),
     "gap": ("samples",),
     "burst": ("samples",),
+    "repair": ("samples", "source"),
     "device": ("state",),
     "model": ("origin",),
 }
