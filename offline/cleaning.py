@@ -2,17 +2,19 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from ..core.block import Block
-from ..core.changes import Recalibration
+from ..core.changes import Model, Recalibration
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import Event
 from ..dsp.chain.chain import Chain
 from ..dsp.framework.stage import Stream
 from ..dsp.plausibility import warn_if_implausible
+from ..dsp.stages.fsssc import version1
 from ..dsp.stages.registry import STAGES
 from ..dsp.triggers import classify_lines
 from ..formats.inputs import note_input, protecting_inputs
@@ -25,7 +27,14 @@ from ..pipeline.chain_status import ChainStatus
 from ..pipeline.config.schema import Config, load_config
 from ..pipeline.describe import describe_chains, describe_events
 from ..pipeline.runner import RecordedChanges, Runner
-from .provenance import chain_folder, cleaned_details, fixed_projections, listed_bad, store
+from .provenance import (
+    chain_folder,
+    cleaned_details,
+    fixed_projections,
+    has_first_fsssc,
+    listed_bad,
+    store,
+)
 from .reading import keeps_own_triggers, source_blocks, warn_of_doubts
 
 log = logging.getLogger(__name__)
@@ -89,6 +98,7 @@ def clean_file(
             warn_of_doubts(runner.inspection.triggers)
         chain = runner.chain
         _log_plan(recording, chain, stream)
+        told = _notes(chain)
         details = cleaned_details(recording, chain, stream)
         line_hz = config.line_hz or recording.line_hz
         cleaned = replace(recording, line_hz=line_hz, details=details)
@@ -109,6 +119,8 @@ def clean_file(
                 "calibrations took effect at other samples. Pass --follow to use theirs.",
                 (sample - recording.first) / recording.rate,
             )
+        for note in (line for line in _notes(chain) if line not in told):
+            log.warning("Warning: %s", note)
         if (pose := runner.inspection.pose) and (warning := pose.warning()):
             log.warning("Warning: %s", warning)
         return CleanedFile(
@@ -127,6 +139,12 @@ def _with_codes(block: Block, recording: Recording, chain: Chain) -> Block:
 def _recorded_changes(run: RunPaths, recording: Recording, config: Config) -> RecordedChanges:
     # The stored models repeat a run exactly, but only a chain with the same settings can use them.
     has_models = _same_chain(config, load_config(run=run))
+    if _ran_first_fsssc(run):
+        has_models = False
+        log.warning(
+            "Warning: an earlier version of fsssc cleaned this run. Today's learns its own "
+            "models, so the output differs throughout from the recorded clean and fast streams."
+        )
     events, stored = [e for e in recording.events if e.kind == "model"], run.changes()
     if missing := {event.sample for event in events} - {change.sample for change in stored}:
         log.warning(
@@ -141,6 +159,13 @@ def _recorded_changes(run: RunPaths, recording: Recording, config: Config) -> Re
     )
 
 
+def _ran_first_fsssc(run: RunPaths) -> bool:
+    for path in filter(Path.exists, map(run.stream, ("clean", "fast"))):
+        with suppress(OpmdError), open_recording(path) as cleaned:
+            return has_first_fsssc(cleaned)
+    return any(isinstance(c, Model) and version1.is_model(c.arrays) for c in run.changes())
+
+
 def _log_plan(recording: Recording, chain: Chain, stream: Stream) -> None:
     if not chain.calibration and (run := RunPaths.of(recording.path)) and run.calibration.exists():
         log.info("The run's own calibration is not used. Pass --follow, or --calibration.")
@@ -151,6 +176,11 @@ def _log_plan(recording: Recording, chain: Chain, stream: Stream) -> None:
         log.info("%s", line)
     if status.warning:
         log.warning("Warning: %s", status.warning)
+
+
+def _notes(chain: Chain) -> list[str]:
+    """The stages' remarks. Some come only with what they learn from the data."""
+    return [f"{stage.name}: {note}" for stage in chain.stages for note in stage.status().notes]
 
 
 def _departure(recording: Recording, found: list[Event], config: Config) -> int | None:

@@ -19,7 +19,7 @@ from ..formats.readers import open_recording
 from ..formats.recording import Recording
 from ..formats.store.run_paths import RunPaths
 from ..pipeline.config.schema import chain_spec_for, load_config
-from .provenance import fixed_projections, listed_bad, run_of
+from .provenance import fixed_projections, has_first_fsssc, listed_bad, run_of
 
 if TYPE_CHECKING:
     from mne import Forward
@@ -140,6 +140,7 @@ def _chain(recording: Recording, run: RunPaths) -> Chain:
     spec = chain_spec_for(config, recording.layout, recording.rate)
     # A description without this key is from the first release.
     old = any("absorbed_by" not in stage for stage in recording.details.get("Chain") or ())
+    spec = replace(spec, first_version=has_first_fsssc(recording))
     if spec.stages is not None:
         # The recording has the channels that such a stage adds.
         stages = tuple(name for name in spec.stages if not STAGES[name].is_readout)

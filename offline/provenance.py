@@ -78,6 +78,12 @@ def cleaned_details(recording: Recording, chain: Chain, stream: Stream) -> dict[
     return details
 
 
+def has_first_fsssc(recording: Recording) -> bool:
+    """Whether version 1 of `fsssc` cleaned it. That wrote no version into the description."""
+    stages = recording.details.get("Chain") or ()
+    return any(stage["name"] == "fsssc" and "version" not in stage for stage in stages)
+
+
 def listed_bad(recording: Recording, chain: Chain, events: Iterable[Event]) -> Bad:
     """The rows that a cleaned file with these events lists as bad throughout."""
     names = bad_channels(events, recording.first, recording.stop)

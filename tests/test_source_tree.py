@@ -19,10 +19,10 @@ CLASSES = [
 ]
 
 
-def test_no_folder_but_cli_and_fsssc_has_over_sixteen_modules_side_by_side():
+def test_no_folder_but_cli_has_over_sixteen_modules_side_by_side():
     counts = Counter(path.parent.as_posix() for path in MODULES if path.stem != "__init__")
     crowded = {folder for folder, count in counts.items() if count > 16}
-    assert crowded <= {"cli", "dsp/stages/fsssc"}
+    assert crowded <= {"cli"}
 
 
 def test_every_module_and_class_has_a_docstring():

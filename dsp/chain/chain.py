@@ -10,7 +10,7 @@ from ...core.block import Array, Bad, Block
 from ...core.changes import Calibration, Change, Model, Recalibration
 from ...core.errors import ConfigError
 from ..framework.cascade import Cascade
-from ..framework.protocols import Adaptive, Calibrated, SelfFitting, SpatialOperator
+from ..framework.protocols import Adaptive, Calibrated, RawObserver, SelfFitting, SpatialOperator
 from ..framework.stage import Stream
 from .calibration import match_calibration
 from .spec import ChainSpec
@@ -43,6 +43,7 @@ class Chain:
         self._stage_seconds: dict[str, float] = {}
         self._timer = timer
         self._cascade = Cascade(stages)
+        self._observers = [stage for stage in stages if isinstance(stage, RawObserver)]
         self._timeline = Timeline()
         self._next: int | None = None
         self._set_calibration(calibration)
@@ -84,6 +85,8 @@ class Chain:
         for stage in self._applied if mask.marked else ():
             if isinstance(stage, SelfFitting):
                 stage.exclude(part.first, part.stop, mask.marked)
+        for observer in self._observers:
+            observer.observe(part)
         return before + self._run_stages([part])
 
     def flush(self) -> list[Block]:
@@ -146,6 +149,7 @@ class Chain:
         return [
             {
                 "name": stage.name,
+                "version": stage.version,
                 "settings": stage.settings.model_dump(mode="json"),
                 "delay": stage.delay / self.spec.rate,
                 "aside": skipped.get(stage.name),

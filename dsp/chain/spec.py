@@ -28,6 +28,8 @@ class ChainSpec:
 
     It serves only to rebuild the chain that cleaned one of that release's recordings.
     """
+    first_version: bool = False
+    """Have `fsssc` make its filter as its version 1 did, to rebuild such a recording's chain."""
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -44,6 +46,8 @@ class ChainSpec:
             if STAGES[name].supports(settings, stream):
                 layout = stages[-1].layout if stages else self.layout
                 upstream = Cascade(stages, self.with_bypassed)
-                context = StageContext(layout, self.rate, stream, self.head, upstream)
+                context = StageContext(
+                    layout, self.rate, stream, self.head, upstream, self.first_version
+                )
                 stages.append(STAGES[name].create(settings, context))
         return stages

@@ -122,3 +122,12 @@ class Absorbing(Protocol):
     def absorbs_previous(self) -> bool:
         """Whether it does so now. The answer may change only with the calibration."""
         ...
+
+
+@runtime_checkable
+class RawObserver(Protocol):
+    """A stage that also needs the chain's input, such as for the offsets that a high-pass takes."""
+
+    def observe(self, raw: Block) -> None:
+        """Look at a masked block, and leave it unaltered, before the first stage gets it."""
+        ...

@@ -25,6 +25,8 @@ class StageContext:
     stream: Stream = "clean"
     head: Head = field(default_factory=Head)
     upstream: Cascade = field(default_factory=Cascade)
+    first_version: bool = False
+    """`ChainSpec.first_version`."""
 
 
 class StageStatus(NamedTuple):
@@ -45,6 +47,8 @@ class Stage(ABC, Generic[S]):
 
     name: ClassVar[str]
     settings_type: ClassVar[type[Settings]]
+    version: ClassVar[int] = 1
+    """It rises when the same settings, calibration and models come to give another filter."""
     is_temporal: ClassVar[bool] = False
     """True for a filter in time that treats all field channels alike, and so keeps patterns."""
     is_readout: ClassVar[bool] = False

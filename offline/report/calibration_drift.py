@@ -12,8 +12,7 @@ from ...dsp.chain.calibration import match_calibration
 from ...dsp.chain.chain import Chain
 from ...dsp.chain.spec import ChainSpec
 from ...dsp.framework.protocols import good_fields
-from ...dsp.numerics.spectra import amplitude_spectrum
-from ...dsp.stages.fsssc.floor import floor_bins
+from ...dsp.numerics.spectra import amplitude_spectrum, sensor_band
 from ...dsp.stages.fsssc.settings import FssscSettings
 from ...pipeline.runner import apply_fixed
 from .data import ReportData
@@ -60,11 +59,12 @@ def compare(report: ReportData, calibration: Calibration) -> Comparison:
     cleaned = apply_fixed(chain, Block(data, first), [Mask(first, bad, bad)], rows)
     frequencies, raw = amplitude_spectrum(1e15 * data[rows, settled:], rate)
     residual = amplitude_spectrum(1e15 * cleaned[:, settled:], rate)[1]
+    low_hz, high_hz = sensor_band(rate)
     return Comparison(
         calibration,
         names=[layout.names[row] for row in rows],
         floor_then=1e15 * fitted.arrays["levels"][fitted.order][kept] / np.sqrt(rate / 2),
-        floor_now=np.median(raw[:, floor_bins(round(rate), rate)], axis=1),
+        floor_now=np.median(raw[:, (low_hz <= frequencies) & (frequencies <= high_hz)], axis=1),
         frequencies=frequencies,
         raw=np.sqrt((raw**2).mean(axis=0)),
         cleaned=np.sqrt((residual**2).mean(axis=0)),

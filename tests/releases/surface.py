@@ -57,7 +57,7 @@ def take(release):
         "simulate.lines": "[{hz=41,pt=50}]",
         "simulate.device_loss": "[{start_s=0.5,stop_s=0.6}]",
         "simulate.bursts_s": "[7]",
-        "simulate.burst_pt": 200,
+        "simulate.burst_pt": 600,
         "pose.messages": "true",
     }
     metrics = free_address()

@@ -6,6 +6,7 @@ from pydantic import Field, NonNegativeFloat, field_validator
 from ....core.block import Array
 from ....core.settings import Settings
 
+USUAL_GAMMA = 30.0
 Bands = tuple[tuple[NonNegativeFloat, NonNegativeFloat], ...]
 
 
@@ -14,7 +15,7 @@ class FssscSettings(Settings):
 
     window_s: float = Field(default=1.0, ge=0.1, le=8.0)
     """Length of the Hann window, which is the delay of the `clean` stream."""
-    gamma: float = Field(default=30.0, ge=0.0, le=1e6)
+    gamma: float = Field(default=USUAL_GAMMA, ge=0.0, le=1e6)
     """Protection of the lead field. More keeps more brain signal, and more noise."""
     equation_5: bool = False
     """Use the paper's plain orthogonal projection, which protects nothing."""
@@ -23,11 +24,11 @@ class FssscSettings(Settings):
     keep_hz: Bands = ()
     """Bands that are left alone."""
     live: bool = True
-    """Learn from the running data what the empty room did not have."""
-    memory_s: float = Field(default=20.0, ge=4.0, le=60.0)
+    """Learn the interference and the brain from the running data."""
+    memory_s: float = Field(default=40.0, ge=4.0, le=60.0)
     """Length of the sliding cross-spectrum."""
     guard: bool = True
-    """Remove bursts from outside, which are over before they can be learnt."""
+    """Deal with transients, which end before they can be learnt: repair bursts, spare spikes."""
     lookahead_ms: float = Field(default=0.0, ge=0.0, le=100.0)
     """How far the `fast` stream may look ahead, and so how late it comes."""
 

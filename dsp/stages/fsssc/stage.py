@@ -2,45 +2,37 @@
 
 from typing import Any
 
+import numpy as np
+
 from ....core.block import Array, Bad, Block
 from ....core.changes import Arrays, Model
 from ....core.errors import listing
+from ...framework.causal_filter import CausalFilter
 from ...framework.overlap_add import OverlapAdd
-from ...framework.protocols import EmptyRoom, Learner, StageCalibration
+from ...framework.protocols import EmptyRoom, Learner, SpatialOperator, StageCalibration
 from ...framework.stage import Stage, StageContext, StageStatus
+from ...geometry.axes import askew_channels, describe_askew
+from ...health.marks import RepairMarks, SpoiltMarks
 from ...numerics.stft import WindowedFft
-from .causal import CausalWeights
-from .causal_filter import CausalFilter
-from .design import Design, Designer
-from .guard import Fallback, Guard
+from ..filter import Filter
+from .causal import Guard
+from .design import Design, Designer, FastWeights
+from .frames import Products
 from .learner import FssscLearner
-from .restart import Restart
+from .model import FieldModel
+from .origin import MAX_BODY_T
 from .room import learn_room
 from .settings import FssscSettings
-from .windowed import BinWeights
+from .windowed import HighpassRinging, unless_worse
 
-
-class _Current:
-    """A design, and the mask and upstream matrices for which it holds."""
-
-    def __init__(
-        self, designer: Designer, live: Arrays | None, bad: Bad, ready: Any = None
-    ) -> None:
-        self.bad = bad
-        self.design = designer.design(live, bad, ready)
-        self._upstream = designer.upstream
-        self._revision = self._upstream.revision
-
-    def holds(self, bad: Bad) -> bool:
-        return bad == self.bad and self._upstream.revision == self._revision
+# The status leaves out live components weaker than this on every channel: chance makes a few.
+_LISTED_DB = 6.0
 
 
 class Fsssc(Stage[FssscSettings]):
     """Frequency-specific signal space classification (FSSSC): a Wiener filter at each frequency.
 
-    y(f) = R(R + N(f))⁻¹x(f), with R = I + γG in units of the sensors' noise. x and y are the
-    spectra of the field channels before and after, G is the brain's covariance from the lead
-    field, γ the protection, and N(f) the cross-spectrum of the interference.
+    y(f) = R(R + N)⁻¹x(f). The package's docstring defines the symbols, and says how each is learnt.
 
     References
     ----------
@@ -50,25 +42,35 @@ class Fsssc(Stage[FssscSettings]):
 
     name = "fsssc"
     settings_type = FssscSettings
+    version = 2
 
     def __init__(self, settings: FssscSettings, context: StageContext) -> None:
         super().__init__(settings, context)
         layout, rate = context.layout, context.rate
         self._designer = designer = Designer(settings, context)
-        self._bursts = Guard(layout, rate)
-        self._fallback = Fallback(layout, rate)
         if context.stream == "fast":
             self.delay = designer.lookahead
-            self._form = CausalFilter(layout, rate, self.delay)
+            self._form = CausalFilter(layout, rate, designer.taps, self.delay)
         else:
             self.delay = designer.size
             self._transform = WindowedFft(len(layout.field_rows), designer.size)
             self._form = OverlapAdd(layout, designer.size, self._estimate)
             self.hop = self._form.hop
-        # Known from the start, since a calibration can arrive while samples are in the window.
-        self._may_fall_back = len(layout.rows("reference")) > 0
-        self._restart = Restart(context)
+        self._guard, self._ringing = Guard(layout, rate), HighpassRinging(context)
+        self._spoilt, self._repairs = SpoiltMarks(layout, rate, self._is_spoilt), RepairMarks(rate)
+        # The curvature can be subtracted only if it is known how it has been changed on the way.
+        upstream = context.upstream.stages
+        plain = all(
+            isinstance(s, Filter | SpatialOperator) and not s.delay and not s.is_time_varying
+            for s in upstream
+        )
+        filters = [stage.settings for stage in upstream if isinstance(stage, Filter)]
+        self._products = (
+            Products(designer.helmet, context, filters) if plain and designer.linearises else None
+        )
+        self._observed: Array | None = None
         self._bad: Bad = ()
+        self._latest: Design | None = None
         self._take(None)
 
     @classmethod
@@ -81,7 +83,7 @@ class Fsssc(Stage[FssscSettings]):
         self._take(None)
 
     def absorbs_previous(self) -> bool:
-        return self._designer.gradiometer is not None
+        return self._designer.absorbs
 
     def learner(self) -> Learner | None:
         return FssscLearner(self._designer) if self._learns() else None
@@ -89,112 +91,170 @@ class Fsssc(Stage[FssscSettings]):
     def set_model(self, model: Model) -> None:
         self._take(model.arrays, model.prepared)
 
-    def _take(self, live: Arrays | None, prepared: Any = None) -> None:
-        self._live, self._prepared = live, prepared
-        self._in_use: _Current | None = None
-        self._asked: _Current | None = None
+    def _take(self, live: Arrays | None, prepared: FastWeights | None = None) -> None:
+        self._model: FieldModel | None = self._designer.model(live)
+        self._prepared = prepared
+        self._designs: dict[tuple[Bad, int], Design | None] = {}
+        self._in_use: tuple[Bad, int] | None = None
         self._summary: list[dict[str, Any]] | None = None
 
     def _learns(self) -> bool:
-        wanted = self._designer.classifies or bool(self.settings.remove_hz)
-        return wanted and len(self.layout.field_rows) >= 3
+        helmet = self._designer.helmet
+        classifies = self.settings.live and (helmet.has_head or not helmet.primary.all())
+        return (classifies or bool(self.settings.remove_hz)) and len(helmet.primary) >= 3
 
     def status(self) -> StageStatus:
-        if not (self._designer.room or self._learns()):
+        designer, model = self._designer, self._model
+        if not (designer.room or self._learns()):
             return StageStatus(
                 "It needs a calibration (`opmd calibrate`, then --calibration), or the sensors' "
                 "positions (--layout) to learn while it runs."
             )
-        notes, layout = [], self.layout
-        if self._designer.geometry is None:
+        notes, names = [], self._names()
+        if not designer.helmet.has_head:
             notes.append(
-                "Without the sensors' geometry nothing is protected or classified: only the "
-                "calibration and the named bands apply."
+                "Without the sensors' geometry nothing is protected: only the calibration, what "
+                "the references see, and the named bands are removed."
             )
-        elif self._designer.room is None:
+        elif designer.room is None:
             notes.append("It has no empty room, and learns from the first seconds of data.")
-        if unknown := [layout.names[row] for row in layout.field_rows[~self._designer.good(())]]:
+        notes += designer.room.notes(designer.step_hz) if designer.room else []
+        if designer.room and not designer.room.usable.all():
+            fate = "cleaned only from the first live model on" if self._learns() else "not cleaned"
             notes.append(
-                f"These channels were bad in the empty room, and are not cleaned: "
-                f"{listing(unknown)}. Calibrate again once they work."
+                f"These channels were bad in the empty room, and are {fate}: "
+                f"{listing(np.array(names)[~designer.room.usable].tolist())}. "
+                "Calibrate again once they work."
             )
+        if model and model.projected.size:
+            notes.append(
+                f"The data lack {model.projected.shape[1]} dimensions, as after projectors or SSS, "
+                "and are cleaned within the rest. Unprojected data keep more brain signal."
+            )
+        if model and (askew := askew_channels(designer.helmet, model.axes, names)):
+            notes.append(describe_askew(askew))
         return StageStatus(notes=notes)
 
+    def _names(self) -> list[str]:
+        return [self.layout.names[row] for row in self.layout.field_rows]
+
     def components(self) -> list[dict[str, Any]]:
-        designer, layout = self._designer, self.layout
-        if self._summary is None and (levels := designer.levels(self._live)) is not None:
-            names = [layout.names[row] for row in layout.field_rows]
+        if self._summary is None and (model := self._model):
+            removed, step_hz = ~self._designer.kept[model.bins], self._designer.step_hz
+            strong = np.abs(model.patterns / model.levels).max(axis=1, initial=0) ** 2 + 1 > 10 ** (
+                _LISTED_DB / 10
+            )
             self._summary = [
                 {"stage": self.name, "origin": origin, **entry}
-                for origin, components in designer.components(self._live).items()
-                for entry in components.summary(levels, names, self.context.rate / designer.size)
+                for origin, listed in (
+                    ("calibration", model.calibrated),
+                    ("live", ~model.calibrated & strong),
+                )
+                for entry in model.components.where(listed & removed).summary(
+                    model.levels, self._names(), step_hz
+                )
             ]
         return self._summary or []
 
+    def observe(self, raw: Block) -> None:
+        self._observed = self._products.of(raw) if self._products else None
+
     def process(self, block: Block) -> list[Block]:
-        if self._may_fall_back:
-            self._fallback.remember(block)
+        self._linearise(block)
         if isinstance(self._form, CausalFilter):
-            self._design_for(block.bad)
-            return self._guarded(self._form.process(block))
-        # A hop at a time, so that the guards follow each frame's design whatever the blocks are.
+            self._use(self._form, block.bad)
+            return self._finish(self._form.process(block))
+        # A hop at a time, so that the marks follow each frame's design whatever the blocks are.
         done, hop = [], self._form.hop
         while block.samples:
             part, block = block.split(min(block.stop, (block.first // hop + 1) * hop))
-            done += self._guarded(self._form.process(part))
+            done += self._finish(self._form.process(part))
         return done
 
     def flush(self) -> list[Block]:
-        if blocks := self._guarded(self._form.flush()):
-            blocks[-1].events += self._bursts.close() + self._fallback.close()
+        if blocks := self._finish(self._form.flush()):
+            blocks[-1].events += self._repairs.close() + self._spoilt.close()
         return blocks
 
     def reset(self) -> None:
-        for part in (self._form, self._restart, self._bursts, self._fallback):
-            part.reset()
+        for part in (self._form, self._ringing, self._guard, self._products):
+            if part:
+                part.reset()
 
     def response(self, frequency_hz: float, patterns: Array, bad: Bad = ()) -> Array:
-        """With the guards shut."""
-        if not (self._asked and self._asked.holds(bad)):
-            self._asked = _Current(self._designer, self._live, bad)
+        """With no transient."""
         result, fields = patterns.astype(complex), self.layout.field_index
-        weights = self._asked.design and self._asked.design.weights
-        cycles = frequency_hz / self.context.rate
-        if isinstance(weights, CausalWeights):
+        cycles, design = frequency_hz / self.context.rate, self._design(bad)
+        if design and isinstance(self._form, OverlapAdd):
+            result[fields] -= design.windowed.removed(cycles * self._designer.size, result[fields])
+        elif design and (weights := design.fast.filter):
             result[fields] -= weights.removed(cycles, self.delay, result[fields])
-        elif weights:
-            result[fields] -= weights.removed(cycles * self._designer.size, result[fields])
         return result
 
-    def _estimate(self, frame: Array, first: int, bad: Bad) -> Array | None:
-        design = self._design_for(bad)
-        if not (design and isinstance(design.weights, BinWeights) and design.weights):
-            return None
-        spectrum = self._transform.forward(frame[self.layout.field_index])
-        return self._transform.inverse(design.weights.interference(spectrum))
+    def _design(self, bad: Bad) -> Design | None:
+        if (key := (bad, self._designer.upstream.revision)) not in self._designs:
+            made = self._designer.design(self._model, bad)
+            self._designs = dict([*self._designs.items(), (key, made)][-2:])
+        return self._designs[key]
 
-    def _guarded(self, blocks: list[Block]) -> list[Block]:
+    def _linearise(self, block: Block) -> None:
+        """x ← x - K·(h ⊗ h)."""
+        products, self._observed = self._observed, None
+        if products is not None and self._model and self._model.curvature.size:
+            error = self._designer.upstream.project(self._model.curvature @ products, block.bad)
+            block.data[self.layout.field_index] -= error
+
+    def _use(self, form: CausalFilter, bad: Bad) -> None:
+        if (key := (bad, self._designer.upstream.revision)) == self._in_use:
+            return
+        design, weights = self._design(bad), None
+        if design:
+            ready = self._prepared
+            weights = ready if ready and ready.key == design.key else design.fast
+            self._guard.use(weights.guard, design.whitener.good / design.model.levels)
+        else:
+            self._guard.use(None, np.zeros(0))
+        # The outgoing weights may lean on a channel that has just failed, and must then go at once.
+        form.use(weights and weights.filter, fade={*bad} <= {*self._bad})
+        self._in_use, self._bad, self._latest = key, bad, design
+
+    def _estimate(self, frame: Array, first: int, bad: Bad) -> Array | None:
+        if (design := self._design(bad)) is None:
+            return None
+        self._latest, norm = design, np.linalg.norm(self._transform.taper)
+        spectrum = (
+            np.ascontiguousarray(self._transform.forward(frame[self.layout.field_index]).T) / norm
+        )
+        removed = design.windowed.interference(spectrum)
+        if self.settings.guard:
+            x, energy = design.surprise(spectrum, removed)
+            if repair := design.transients.repair(x, energy):
+                steady = removed[repair.bins]
+                taken = design.in_tesla(x[repair.bins] - repair.cleaned, repair.bins)
+                removed[repair.bins] = taken + steady * ~design.whitener.good
+                size = np.linalg.norm(removed[repair.bins] - steady) / np.sqrt(removed.size)
+                self._note_repair(
+                    max(0, first + self.hop), first + 3 * self.hop, repair.kind, float(size)
+                )
+            removed = unless_worse(spectrum, removed, design.whitener)
+        return self._transform.inverse(removed.T * norm) if removed.any() else None
+
+    def _finish(self, blocks: list[Block]) -> list[Block]:
         for block in blocks:
             if isinstance(self._form, OverlapAdd):
-                self._restart.process(block)
-            self._bursts.process(block)
-            if self._may_fall_back:
-                self._fallback.process(block)
+                self._ringing.process(block)
+            else:
+                for sample, size in self._guard.process(block):
+                    self._note_repair(sample, sample + 1, "outside", size)
+            block.events += self._repairs.until(block.stop)
+            if self._latest:
+                self._spoilt.process(block)
         return blocks
 
-    def _design_for(self, bad: Bad) -> Design | None:
-        current = self._in_use
-        if current is None or not current.holds(bad):
-            current = self._use(_Current(self._designer, self._live, bad, self._prepared))
-        return current.design
+    def _note_repair(self, first: int, stop: int, source: str, rms: float) -> None:
+        self._repairs.add(first, stop, source)
+        if source != "brain" and rms > MAX_BODY_T:
+            self._spoilt.note_disturbance(first, stop)
 
-    def _use(self, current: _Current) -> _Current:
-        # The outgoing design may lean on a channel that has just failed. Then it must go at once.
-        fade = {*current.bad} <= {*self._bad}
-        self._in_use, self._bad, design = current, current.bad, current.design
-        if isinstance(self._form, CausalFilter):
-            weights = design and design.weights
-            self._form.use(weights if isinstance(weights, CausalWeights) else None, fade)
-        self._bursts.use(design and design.outside)
-        self._fallback.use(design and design.references)
-        return current
+    def _is_spoilt(self, loud: Array) -> bool:
+        return self._latest is not None and self._latest.space.is_artifact(loud)

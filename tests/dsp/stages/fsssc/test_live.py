@@ -34,8 +34,8 @@ def test_new_lines_in_bins_that_the_calibration_holds_are_gone_within_seconds():
 
 
 def test_a_component_fades_when_its_source_has_gone():
-    scene = Scene("paper", 36, scene="empty", lines=[{"hz": 41, "stop_s": 10}])
-    scene.clean()
+    scene = Scene("paper", 26, scene="empty", lines=[{"hz": 41, "stop_s": 10}])
+    scene.clean("fsssc.memory_s=10")
     said = [[part["origin"] for part in e.fields["removing"]] for e in scene.events("model")]
     assert "live" in said[0]
     assert not live(scene)
@@ -67,12 +67,12 @@ def test_a_named_band_needs_neither_geometry_nor_calibration():
 
 
 @pytest.mark.parametrize("stream", ["clean", "fast"])
-def test_a_burst_opens_the_guard_and_is_an_event(stream):
+def test_a_burst_is_repaired_and_its_trial_is_kept(stream):
     scene = Scene("card32", 9, bursts_s=[6])
     unguarded = scene.error(scene.clean("fsssc.guard=false", stream=stream), 3)
     assert scene.error(scene.clean(stream=stream), 3) < min(3, unguarded)
-    assert scene.events("burst")
-    assert all(6000 - 600 * (stream == "clean") <= e.sample < 7200 for e in scene.events("burst"))
+    assert any(5400 <= e.sample < 6500 for e in scene.events("repair"))
+    assert not scene.events("burst")
 
 
 @pytest.mark.parametrize("stream", ["clean", "fast"])

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from opmd.dsp.stages.fsssc.convolution import LONGEST_STEP, Convolution, Kernel, Plans
+from opmd.dsp.numerics.convolution import LONGEST_STEP, Convolution, Kernel, Plans
 
 
 @given(length=st.integers(1, 130), step=st.integers(1, LONGEST_STEP))

@@ -1,15 +1,35 @@
-"""Running the causal form of FSSSC on a stream."""
+"""Running a matrix FIR filter in a subspace on a stream, with a cross-fade at each change."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from ....core.block import Array, Block
-from ....core.layout import Layout
-from ...framework.mask_buffer import MaskBuffer
-from ...numerics.prediction import extrapolate
-from .causal import CausalWeights, tap_count
-from .convolution import LONGEST_STEP, Convolution, Plans, Recent
+from ...core.block import Array, Block
+from ...core.layout import Layout
+from ..numerics.convolution import LONGEST_STEP, Convolution, Kernel, Plans, Recent
+from ..numerics.prediction import extrapolate
+from .mask_buffer import MaskBuffer
 
 _FADE_S = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class CausalWeights:
+    """A matrix FIR filter in a subspace.
+
+    The interference is `synthesis @ (kernel ∗ (analysis @ x))`.
+    """
+
+    analysis: Array
+    """(directions, channels)."""
+    kernel: Kernel
+    synthesis: Array
+    """(channels, directions)."""
+
+    def removed(self, cycles: float, lookahead: int, patterns: Array) -> Array:
+        """What is taken from (channels, k) patterns of a tone of `cycles` a sample."""
+        gain = self.kernel.response(cycles) * np.exp(2j * np.pi * cycles * lookahead)
+        return self.synthesis @ (gain @ (self.analysis @ patterns))
 
 
 class _Running:
@@ -24,15 +44,12 @@ class _Running:
 
 
 class CausalFilter:
-    """The causal form of FSSSC, on a stream.
+    """The subtraction from a stream of what `CausalWeights` of `taps` taps find in it."""
 
-    Runs `CausalWeights`, and fades from one set to the next.
-    """
-
-    def __init__(self, layout: Layout, rate: float, lookahead: int) -> None:
+    def __init__(self, layout: Layout, rate: float, taps: int, lookahead: int) -> None:
         self._layout = layout
         self.lookahead = lookahead
-        self.taps = tap_count(rate, lookahead)
+        self.taps = taps
         self._fade = np.sin(np.linspace(0, np.pi / 2, round(_FADE_S * rate) + 2)[1:-1]) ** 2
         self._weights: CausalWeights | None = None
         self._plans: dict[int, Plans] = {}

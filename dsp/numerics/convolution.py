@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from ....core.block import Array
+from ...core.block import Array
 
 LONGEST_STEP = 120
 # The older taps need no sample this recent, so one FFT serves for this many outputs to come.

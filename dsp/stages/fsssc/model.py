@@ -1,15 +1,17 @@
-"""Interference as a low-rank cross-spectrum at each frequency."""
+"""What FSSSC knows at one time: the interference, the brain and the sensors."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from ....core.block import Array
+from ....core.changes import Arrays
+from ...numerics.batched import adjoint, power
 
-SINGLE_SENSOR = 0.93
-"""The share of a component that one channel must explain for it to be that sensor's own."""
+# The status names a channel as the source if it holds this share of a component. By judgement.
+_SINGLE_SENSOR = 0.93
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,19 @@ class Components:
         patterns = np.vstack([np.zeros((0, channels), complex), *(rows for _, rows in found)])
         return cls(bins.astype(int), patterns)
 
+    @classmethod
+    def of_stack(cls, bins: Array, stack: Array) -> "Components":
+        """From (bins, channels, k), less its columns of zeros."""
+        at, column = np.nonzero(stack.any(axis=1))
+        return cls(bins[at], stack[at, :, column])
+
+    def stack(self, bins: Array) -> Array:
+        """A(f) of these bins as (bins, channels, k), filled up with columns of zeros."""
+        first, stop = np.searchsorted(self.bins, bins), np.searchsorted(self.bins, bins + 1)
+        rows = first[:, None] + np.arange((stop - first).max(initial=0))
+        present = rows < stop[:, None]
+        return (self.patterns[rows * present] * present[..., None]).swapaxes(1, 2).astype(complex)
+
     def __len__(self) -> int:
         return len(self.bins)
 
@@ -41,12 +56,6 @@ class Components:
 
     def where(self, keep: Array) -> "Components":
         return Components(self.bins[keep], self.patterns[keep])
-
-    def groups(self) -> Iterator[tuple[int, slice]]:
-        """Each bin that holds anything, with its rows."""
-        bins, starts, counts = np.unique(self.bins, return_index=True, return_counts=True)
-        for at, start, count in zip(bins.tolist(), starts.tolist(), counts.tolist(), strict=True):
-            yield at, slice(start, start + count)
 
     def rebinned(self, old_size: int, size: int, levels: Array) -> "Components":
         """The same interference as a window of another length would see it."""
@@ -70,7 +79,7 @@ class Components:
         """One entry for each run of neighbouring bins with the same source, strongest first."""
         shares = np.abs(self.patterns / levels) ** 2
         power = shares.sum(axis=1)
-        sensor = np.where(shares.max(axis=1) > SINGLE_SENSOR * power, shares.argmax(axis=1), -1)
+        sensor = np.where(shares.max(axis=1) > _SINGLE_SENSOR * power, shares.argmax(axis=1), -1)
         entries = []
         for source in np.unique(sensor).tolist():
             rows = np.flatnonzero(sensor == source)
@@ -89,6 +98,64 @@ class Components:
                     }
                 )
         return sorted(entries, key=lambda entry: -entry["strength_db"])
+
+
+@dataclass(frozen=True, eq=False)
+class FieldModel:
+    """All that the filter is made from. It holds for any mask, and behind any spatial stage.
+
+    Channels are the field channels. Bins are those of the whole window, unless said otherwise.
+    """
+
+    levels: Array
+    """(channels,): the sensors' noise, in tesla."""
+    shape: Array
+    """(bins,): its power, against that of `levels`."""
+    known: Array
+    """(channels,) of bool: those from which interference is read. It is removed from all."""
+    bins: Array
+    patterns: Array
+    """With `bins`, the `Components`."""
+    calibrated: Array
+    """(components,) of bool: those that the empty room had too."""
+    brains: Array
+    """(bands, channels, k) in tesla: a factor of each band's G."""
+    band: Array
+    """(bins,): an index into `brains`."""
+    protection: Array
+    """(bins,): the weight of G in R."""
+    expected: Array
+    """(bins,): that weight where transients are sought. A low γ must not make the brain one."""
+    mean_protection: Array
+    """(bands,): the weights of the one R that the causal form has for all frequencies."""
+    projected: Array
+    """(channels, k): orthonormal directions that were projected out before the data came here."""
+    axes: Array
+    """(channels, 3): each channel's axis, with its gain for a length."""
+    curvature: Array
+    """(channels, products): K. It has no columns while the sensors are taken as linear."""
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "FieldModel":
+        return cls(**{entry.name: arrays[entry.name] for entry in fields(cls)})
+
+    def to_arrays(self) -> Arrays:
+        return dict(vars(self))
+
+    @property
+    def components(self) -> Components:
+        return Components(self.bins, self.patterns)
+
+
+def is_calibrated(patterns: Array, calibrated: Array, levels: Array) -> Array:
+    """For each column of `Components.of_stack`, whether the empty room had a tenth of its power.
+
+    Both are (bins, channels, k), in tesla. The bins on either side count too.
+    """
+    whitened, known = patterns / levels[:, None], calibrated / levels[:, None]
+    near = np.clip(np.arange(len(known))[:, None] + np.arange(-2, 3), 0, len(known) - 1)
+    along = power(adjoint(whitened)[:, None] @ known[near], 3).max(axis=1)
+    return (along > 0.1 * power(whitened, 1) ** 2)[patterns.any(axis=1)]
 
 
 def _bands(bins: Array, power: Array) -> list[Array]:
