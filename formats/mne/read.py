@@ -85,9 +85,11 @@ def read_layout(path: Path) -> Layout:
 def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Recording:
     import mne
 
+    remarks = []
     with reading(path, "a recording"):
         if is_fif(path):
-            require_whole(path)
+            if require_whole(path):
+                remarks.append("It is incomplete: a later part of a split file. Name the first.")
             raw = mne.io.read_raw_fif(path, allow_maxshield="yes")
             for part in raw.filenames[1:]:
                 require_whole(Path(str(part)))
@@ -135,6 +137,7 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
         is_single=is_fif(path) and raw.orig_format in ("single", "short"),
         info=info,
         first_samp=first_samp,
+        warnings=remarks,
     )
 
 

@@ -13,6 +13,7 @@ from ..limits import MAX_FIF_PART_BYTES, MAX_UNPACKED_BYTES
 
 _TAG = struct.Struct(">iiii")  # Kind, type, size of the data, and where the next tag is.
 _FILE_ID, _BLOCK_START, _BLOCK_END = 100, 104, 105
+_REFERENCE_ROLE, _PREVIOUS_FILE = 115, struct.pack(">i", 1)
 _NEXT_FOLLOWS = 0
 
 
@@ -20,8 +21,9 @@ def is_fif(path: Path) -> bool:
     return path.name.lower().endswith((".fif", ".fif.gz"))
 
 
-def require_whole(path: Path) -> None:
-    """Raise unless every block that the file opens is closed."""
+def require_whole(path: Path) -> bool:
+    """Raise unless every block is closed. Returns whether it is a later part of a split file."""
+    is_later_part = False
     opened = closed = at = 0
     jumped_to: set[int] = set()
     with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as stream:
@@ -40,6 +42,7 @@ def require_whole(path: Path) -> None:
             if kind == 0 and opened == closed:
                 # Padding after the end.
                 break
+            is_later_part |= kind == _REFERENCE_ROLE and stream.read(4) == _PREVIOUS_FILE
             opened, closed = opened + (kind == _BLOCK_START), closed + (kind == _BLOCK_END)
             if following == _NEXT_FOLLOWS:
                 at += _TAG.size + size
@@ -47,3 +50,4 @@ def require_whole(path: Path) -> None:
                 jumped_to.add(at := following)
     if not opened or opened != closed:
         raise OpmdError(f"{path} is cut short: it ends within its data. Copy it again.")
+    return is_later_part

@@ -60,6 +60,11 @@ def save_fif(
         first_samp = _first_samp(recording, annotations.onset, rate, for_bids)
         info = _info(recording, projectors, renamed, first_samp)
         raw = streamed_raw(mne.Info({**info, "sfreq": rate}), first_samp, recording.samples, read)
+        onsets, ends = (
+            _as_stored(times, first_samp, recording.samples, rate)
+            for times in (annotations.onset, annotations.onset + annotations.duration)
+        )
+        annotations.onset, annotations.duration = onsets, ends - onsets
         raw.set_annotations(annotations)
         raw.rename_channels(renamed)
         return raw.save(
@@ -77,12 +82,12 @@ def _first_samp(recording: Recording, onsets: Array, rate: float, for_bids: bool
     """
 
     def shift(first_samp: int) -> int:
-        stored = (onsets + first_samp / rate).astype(np.float32).astype(float)
-        return round(np.abs((stored - onsets) * rate - first_samp).max(initial=0))
+        stored = _as_stored(onsets, first_samp, recording.samples, rate)
+        return round(np.abs(stored - onsets).max(initial=0) * rate)
 
     if (wanted := recording.first_samp) is None:
         is_early = recording.first + recording.samples <= _LAST_EXACT_INDEX
-        wanted = recording.first if is_early and not for_bids else 0
+        wanted = recording.first if is_early and not (for_bids or shift(recording.first)) else 0
     elif shift(wanted) > shift(0):
         log.warning(
             "The FIF file counts its samples from 0, not from %d as its source does, because FIF "
@@ -97,6 +102,16 @@ def _first_samp(recording: Recording, onsets: Array, rate: float, for_bids: bool
             moved,
         )
     return wanted
+
+
+def _as_stored(times: Array, first_samp: int, samples: int, rate: float) -> Array:
+    """Times as FIF rounds them; but never out of the recording, since MNE would drop those."""
+    start_s, end_s = first_samp / rate, (first_samp + samples) / rate
+    stored = (times + start_s).astype(np.float32)
+    early, late = stored.astype(float) < start_s, stored.astype(float) > end_s
+    stored[early] = np.nextafter(stored[early], np.float32(np.inf))
+    stored[late] = np.nextafter(stored[late], np.float32(0))
+    return stored.astype(float) - start_s
 
 
 def _buffer_samples(recording: Recording) -> int:

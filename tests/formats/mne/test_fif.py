@@ -218,3 +218,22 @@ def test_the_header_states_no_filter_that_the_eeg_has_not_had(foreign, tmp_path,
         export_file(recording, tmp_path / "c.fif")
     raw = read_raw(tmp_path / "c.fif")
     assert (raw.info["lowpass"], raw.get_channel_types()[3]) == (250, "eeg")
+
+
+def test_a_split_file_is_read_whole_from_its_first_part_alone(tmp_path):
+    raw = mne.io.RawArray(np.zeros((2, 200_000)), mne.create_info(2, 1e3, "mag"), verbose="error")
+    first, second = raw.save(tmp_path / "a.fif", split_size="2MB", verbose="error")
+    whole, _ = load(first)
+    assert (whole.samples, whole.warnings) == (200_000, [])
+    assert "later part" in load(second)[0].warnings[0]
+    second.unlink()
+    with pytest.raises(OpmdError, match="cut short"):
+        load(first)
+
+
+@pytest.mark.parametrize("start_ns", [0, 10**18])
+@pytest.mark.parametrize("first", range(4_000_001, 4_000_004))
+def test_rounding_loses_no_event_at_the_first_or_the_last_sample(tmp_path, first, start_ns):
+    events = tuple(Event(first + at, "marker", {"text": "go"}) for at in (0, 499, 500))
+    write(tmp_path / "a.fif", rate=6000.0, first=first, events=events, start_ns=start_ns)
+    assert load(tmp_path / "a.fif")[0].events == events
