@@ -51,7 +51,7 @@ def head(
     start: _Start = 0.0,
     min_goodness: Annotated[
         float, Option(min=0, max=1, help="A coil that fits less well is left out.")
-    ] = 0.95,
+    ] = 0.9,
     max_error_mm: Annotated[
         float, Option(min=0.1, max=50, help="The most that a distance between coils may be off.")
     ] = 5.0,

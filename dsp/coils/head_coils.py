@@ -19,8 +19,9 @@ MIN_CHANNELS = 8
 # far outweigh the noise, so the nearest sensors must not decide the fit.
 _RELATIVE_ERROR, _POSITION_ERROR_M = 0.03, 0.001
 # Of the median channel's field: what the coil's leads and the room's walls add to a dipole's. On
-# the Artemis123 phantom it is about a tenth.
-_STRAY_FIELD = 0.15
+# the Artemis123 phantom it is a tenth, but the many distant channels share it, so that it does not
+# average out. Tuned on that phantom.
+_STRAY_FIELD = 0.7
 # Radius and spacing. Near the sensors a coil has a twin on their other side, and a coarse lattice
 # may find only that.
 _LATTICES_M = ((0.16, 0.025), (0.04, 0.008))
@@ -84,7 +85,8 @@ def fit_coil(pattern: Pattern, pickups: Pickups) -> CoilFit | None:
             kept[np.flatnonzero(kept)[outlier]] = False
         elif step >= 2:
             break
-    variance = 2 * fit.cost / max(1, kept.sum() - 6)
+    # The few nearest channels can hide their errors in the fit, so at least half of them count.
+    variance = max(0.5**2, 2 * fit.cost / max(1, kept.sum() - 6))
     spread = np.linalg.svd(fit.jac, compute_uv=False).clip(1e-9)
     return CoilFit(
         pattern.hz,

@@ -144,7 +144,7 @@ def locate_head(
     data: CoilData,
     frequencies: Sequence[float] = (),
     head: Layout | None = None,
-    min_goodness: float = 0.95,
+    min_goodness: float = 0.9,
     limit_m: float = 0.005,
 ) -> HeadFit:
     """Fit the coils, and match them to those of `head`, which by default are the data's own."""
