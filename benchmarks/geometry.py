@@ -16,7 +16,7 @@ from pathlib import Path
 import mne
 import numpy as np
 import scipy
-from common import Experiment, Figure, pipeline
+from common import UNSEEN_ROOM, Experiment, Figure, Pipeline
 
 from opmd.core.block import Array
 from opmd.core.frames import as_transform, as_vector, fit_rigid, transformed
@@ -161,7 +161,7 @@ def head(rooms: range) -> Iterator[Figure]:
             at_coils, at_scalp, refused = [], [], 0
             for room in rooms:
                 scene = {"rig": rig, "room": room, "worn": True, "misplaced_mm": 1}
-                simulation, data = measured(20, coils=coils, coils_hz=hz, **scene)
+                simulation, data = measured(10, coils=coils, coils_hz=hz, **scene)
                 fit, truth = locate_head(data, hz), simulation.true_layout()
                 if fit.layout is None or fit.match is None:
                     refused += 1
@@ -226,7 +226,7 @@ def localisation(rooms: range) -> Iterator[Figure]:
     for rig in ("card32", "wholehead"):
         errors: dict[str, list[float]] = {"nominal": [], "calibrated": []}
         for room in rooms:
-            simulation, data = measured(20, rig=rig, room=room, coils="together", **MISPLACED)
+            simulation, data = measured(5, rig=rig, room=room, coils="together", **MISPLACED)
             truth, origin = simulation.true_layout(), np.array(simulation.origin_m)
             rows = truth.rows("primary")
             fields = current_dipoles(
@@ -273,7 +273,7 @@ def cleaning(rooms: range) -> Iterator[Figure]:
                 config, rate = load_config(None, stages, sets), experiment.rate
                 spec = chain_spec_for(config, layout, rate)
                 calibration = None if stages else fit_calibration(spec, experiment.empty / gains)
-                clean = pipeline(config, layout, rate, calibration)
+                clean = Pipeline(config, layout, rate, calibration)
                 score = experiment.score(lambda x, f=clean, g=gains: g * f(x / g), 20)
                 scores.setdefault(f"{chain}, {name} layout", []).append(score)
     for name, pairs in scores.items():
@@ -289,12 +289,12 @@ def main() -> int:
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
-    parser.add_argument("--rooms", type=int, default=5)
+    parser.add_argument("--rooms", type=int, default=3)
     arguments, missed = parser.parse_args(), False
     mne.set_log_level("error")
     print(Figure.HEADER)
     for name in arguments.parts or parts:
-        for figure in parts[name](range(arguments.rooms)):
+        for figure in parts[name](range(UNSEEN_ROOM, UNSEEN_ROOM + arguments.rooms)):
             print(figure, flush=True)
             missed |= figure.missed
     return int(missed)

@@ -92,8 +92,8 @@ def measure_responses(
         windows = Windows.sliding(distinct, rate, fields.shape[1], TOGETHER_WINDOW_S)
         owned = [slice(None)] * count
     tones = dict(zip(distinct, windows.phasors(fields, limits), strict=True))
-    patterns = []
-    for coil, (hz, drive) in enumerate(zip(coils.frequencies, coils.drives, strict=True)):
+    patterns, driven = [], [*zip(coils.frequencies, coils.drives, strict=True)]
+    for coil, (hz, drive) in enumerate(driven):
         tone = tones[hz][owned[coil]]
         if drive is None:
             course = tone.principal_time_course()
@@ -107,7 +107,9 @@ def measure_responses(
                 "the coils ran, and the frequency and the drive's name."
             )
         patterns.append(_response(tone, course))
-    return _signed(patterns)
+    # Coils on one drive at one frequency have one lag. One with no drive has a phase of its own.
+    keys = [(hz, drive or coil) for coil, (hz, drive) in enumerate(driven)]
+    return _signed(patterns, np.array([keys.index(key) for key in keys]))
 
 
 def _turns(inputs: Mapping[str, Array], rate: float, coils: KnownCoils) -> Windows:
@@ -151,8 +153,8 @@ def _response(tone: Phasors, course: Array) -> Pattern:
     return Pattern(hz, values, noise.plus(np.abs(bent * values) ** 2))
 
 
-def _signed(patterns: Sequence[Pattern]) -> Responses:
-    """Take out the lag that all channels have at each coil, and then each channel's own."""
+def _signed(patterns: Sequence[Pattern], groups: Array) -> Responses:
+    """Take out the lag that all channels have at each group of coils, and then each channel's own."""
     values = np.array([pattern.values for pattern in patterns]) * np.exp(1j * _USUAL_LAG)
     noises: list[Noise] = [pattern.noise for pattern in patterns]
     total = np.array([noise.total for noise in noises])
@@ -161,9 +163,11 @@ def _signed(patterns: Sequence[Pattern]) -> Responses:
         """Without the interference that is out of phase, which would bend the lags."""
         return values - 1j * np.array([*map(Noise.shared_part, noises, values.imag)])
 
-    values *= np.exp(-1j * common_phase(values, total, axis=1))[:, None]
-    for _ in range(3):
-        values *= np.exp(-1j * common_phase(steadier(), total, axis=1))[:, None]
+    for step in range(4):
+        reference = steadier() if step else values.copy()
+        for group in np.unique(groups):
+            own = groups == group
+            values[own] *= np.exp(-1j * common_phase(reference[own].ravel(), total[own].ravel()))
         values *= np.exp(-1j * common_phase(steadier(), total, axis=0))
     most = max(noise.shared.shape[1] for noise in noises)
     shared = [np.pad(n.shared, ((0, 0), (0, most - n.shared.shape[1]))) for n in noises]

@@ -53,11 +53,11 @@ def test_the_head_from_a_file_reaches_an_export_and_a_poor_fit_writes_nothing(tm
 
 def test_the_sensors_layout_from_a_file_is_taken_by_another_command(tmp_path, capsys):
     settings = SimulatorSettings(
-        rig="dual:4", coils="halo", faults=[{"channel": "S02-Y", "kind": "flat"}]
+        rig="dual:8", coils="halo", faults=[{"channel": "S02-Y", "kind": "flat"}]
     )
     files = write_simulation(settings, 18, tmp_path / "a_meg.bin")
     run("coils", "sensors", files["data"], "-o", tmp_path / "layout.tsv")
-    assert "Fitted 7 of 8 channels" in capsys.readouterr().out
+    assert "Fitted 15 of 16 channels" in capsys.readouterr().out
     run("info", files["data"], "--layout", tmp_path / "layout.tsv", "--json")
     assert json.loads(capsys.readouterr().out)["unplaced"] == ["S02-Y"]
 

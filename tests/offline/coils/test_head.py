@@ -84,7 +84,7 @@ def test_the_rooms_lines_and_a_wrong_layout_give_no_transform():
 
 
 def test_faulty_channels_and_bad_stretches_do_not_move_the_head(tmp_path):
-    data, truth = together()
+    data, truth = coil_run(4, rig="dual:24", coils="together", misplaced_mm=1)
     samples = data.samples.astype(float)
     samples[2] *= -1
     samples[5], samples[9] = 0, np.nan
