@@ -120,7 +120,7 @@ def movement(_: range) -> Iterator[Figure]:
 
     head_pos = mne.chpi.read_head_pos(path)
     raw = mne.io.RawArray(moving.copy(), to_info(layout, rate), round(times[0] * rate))
-    theirs = mne.preprocessing.maxwell_filter(raw, CENTRE, head_pos=head_pos).get_data()
+    theirs = mne.preprocessing.maxwell_filter(raw, CENTRE, head_pos=head_pos).get_data("mag")
     for name, ours, most in (("with", run(moving, *tracked)[0], 2), ("without", moving, None)):
         difference = 100 * np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
         yield Figure(f"Difference from maxwell_filter, {name} compensation (%)", [difference], most)
