@@ -65,8 +65,7 @@ def frame_conflict(fits: list[SensorFit], layout: Layout) -> str | None:
         return None
 
     def misfit(points: Array) -> float:
-        moved = transformed(fit_rigid(points, nominal), points)
-        return float(np.median(np.linalg.norm(moved - nominal, axis=1)))
+        return float(np.median(_errors(points, nominal)))
 
     if misfit(fitted) < _CONFLICT_M:
         return None
@@ -90,7 +89,7 @@ def nominal_frame(fits: list[SensorFit], layout: Layout) -> Array | None:
     fitted, nominal = _sites(fits, layout)
     if len(fitted) < 3 or np.linalg.svd(nominal - nominal.mean(axis=0))[1][1] < 0.005:
         return None
-    errors = np.linalg.norm(transformed(fit_rigid(fitted, nominal), fitted) - nominal, axis=1)
+    errors = _errors(fitted, nominal)
     # A sensor in another slot than the layout says must not move the frame.
     kept = errors <= 3 * np.median(errors)
     fitted, nominal = (fitted[kept], nominal[kept]) if kept.sum() >= 3 else (fitted, nominal)
@@ -133,8 +132,19 @@ def calibrated_layout(layout: Layout, fits: list[SensorFit], transform: Array) -
     return replace(layout, channels=tuple(channels))
 
 
+def _errors(fitted: Array, nominal: Array) -> Array:
+    """(sensors,) distances, after a rigid fit to the three quarters that agree best."""
+    errors = np.zeros(len(fitted))
+    for _ in range(4):
+        kept = errors <= np.quantile(errors, 0.75, method="higher")
+        moved = transformed(fit_rigid(fitted[kept], nominal[kept]), fitted)
+        errors = np.linalg.norm(moved - nominal, axis=1)
+    return errors
+
+
 def _sites(fits: list[SensorFit], layout: Layout) -> tuple[Array, Array]:
-    """The fitted and the nominal (sensors, 3), of those that the layout has a position for."""
-    nominal = np.reshape([layout.positions[layout.field_rows[f.rows[0]]] for f in fits], (-1, 3))
-    known = np.isfinite(nominal).all(axis=1)
-    return np.reshape([fit.position for fit in fits], (-1, 3))[known], nominal[known]
+    """The fitted and the nominal (sensors, 3) of the primaries. A reference may be anywhere."""
+    first = np.array([fit.rows[0] for fit in fits], dtype=int)
+    known = layout.primary_fields(placed=True)[first]
+    fitted = np.reshape([fit.position for fit in fits], (-1, 3))
+    return fitted[known], layout.positions[layout.field_rows[first[known]]]

@@ -2,13 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from opmd.core.errors import ConfigError, OpmdError
-from opmd.core.frames import fit_rigid, transformed
+from opmd.core.frames import fit_rigid, rigid, transformed
 from opmd.core.layout import Layout
 from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.drivers.simulator.fields import magnetic_dipoles, sunflower
+from opmd.dsp.coils.alignment import frame_conflict, nominal_frame, sensor_groups
 from opmd.dsp.coils.known_coils import KnownCoils, halo
+from opmd.dsp.coils.sensors import SensorFit
 from opmd.formats.layouts import apply_layout
 from opmd.formats.tables.coils import read_coils, write_coils
 from opmd.offline.coils.data import CoilData
@@ -75,6 +78,16 @@ def test_with_no_usable_nominal_layout_the_frame_is_the_coils(nominal):
     assert ("mirror image" in " ".join(found.warnings)) == (nominal == "mirrored")
     assert found.layout.positions[:16, 2].max() < -0.05 and not found.layout.fiducials
     assert (errors(found.layout, truth, aligned=True) < (1, 0.5, 1)).all()
+
+
+def test_references_and_a_sensor_in_another_slot_do_not_move_the_frame():
+    layout = Simulation(SimulatorSettings()).layout
+    away = rigid(Rotation.from_rotvec((0.3, 0, 1)).as_matrix(), (0, 0, -0.2))
+    true = transformed(away, layout.positions[:32] + 0.2 * (np.arange(32) >= 26)[:, None])
+    axes = layout.orientations @ away[:3, :3].T
+    fits = [SensorFit(r, true[r[0]], axes[r], np.zeros(2), 0, 1) for r in sensor_groups(layout)]
+    assert frame_conflict(fits, layout) is None
+    assert np.allclose(nominal_frame(fits, layout) @ away, np.eye(4), atol=1e-6)
 
 
 def test_a_phantoms_coils_may_run_together_with_no_drive_recorded():
