@@ -32,8 +32,8 @@ from opmd.formats.vendors.maxfilter import read_maxfilter
 from opmd.offline.coils.data import CoilData, from_file
 from opmd.offline.coils.head import locate_head
 from opmd.offline.coils.sensors import calibrate_sensors
-from opmd.offline.scoring import clean_array
-from opmd.pipeline.config.schema import chain_spec_for, load_config
+from opmd.offline.scoring import Score, clean_array
+from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
 from opmd.pipeline.runner import Runner
 
 DATA = Path(os.environ.get("OPMD_TEST_DATA", "data")) / "squid"
@@ -175,8 +175,8 @@ def head(rooms: range) -> Iterator[Figure]:
                 )
                 at_scalp.append(np.median(millimetres(*scalp)))
             name = f"{rig}, {coils} at {hz}"
-            yield Figure(f"{name}: coils (mm)", at_coils, 2)
-            yield Figure(f"{name}: scalp (mm), {refused} refused", at_scalp, 2)
+            yield Figure(f"{name}: coils (mm)", at_coils or [np.nan], 2)
+            yield Figure(f"{name}: scalp (mm), {refused} refused", at_scalp or [np.nan], 2)
 
 
 @cache
@@ -257,30 +257,25 @@ def localisation(rooms: range) -> Iterator[Figure]:
 def cleaning(rooms: range) -> Iterator[Figure]:
     chains = {"default": (None, []), "hfc": ("filter,hfc", ["hfc.order=2"])}
     chains["sss"] = "filter,sss", ["sss.internal_order=6", "sss.external_order=2"]
-    scores: dict[str, list[tuple[float, float]]] = {}
-    for room in rooms:
-        experiment = Experiment(
-            SimulatorSettings(rig="wholehead", room=room, worn=True, **MISPLACED), 40, 40
-        )
-        layouts = {
-            "nominal": (experiment.layout, np.ones((len(experiment.layout), 1))),
-            "calibrated": with_calibration(
-                experiment.layout, calibrated("wholehead", room, True)[0]
-            ),
-        }
-        for chain, (stages, sets) in chains.items():
-            for name, (layout, gains) in layouts.items():
-                config, rate = load_config(None, stages, sets), experiment.rate
-                spec = chain_spec_for(config, layout, rate)
-                calibration = None if stages else fit_calibration(spec, experiment.empty / gains)
-                clean = Pipeline(config, layout, rate, calibration)
-                score = experiment.score(lambda x, f=clean, g=gains: g * f(x / g), 20)
-                scores.setdefault(f"{chain}, {name} layout", []).append(score)
-    for name, pairs in scores.items():
-        yield Figure(f"wholehead, worn, {name}: error", [error for error, _ in pairs])
-        yield Figure(
-            f"wholehead, worn, {name}: distortion", [distortion for _, distortion in pairs]
-        )
+    scenes = (SimulatorSettings(rig="wholehead", room=n, worn=True, **MISPLACED) for n in rooms)
+    experiments = [Experiment(scene, 40, 40) for scene in scenes]
+
+    def score(experiment: Experiment, config: Config, is_calibrated: bool) -> Score:
+        layout, gains, rate = experiment.layout, 1.0, experiment.rate
+        if is_calibrated:
+            fitted = calibrated("wholehead", experiment.settings.room, True)[0]
+            layout, gains = with_calibration(layout, fitted)
+        spec = chain_spec_for(config, layout, rate)
+        room = None if config.stages else fit_calibration(spec, experiment.empty / gains)
+        clean = Pipeline(config, layout, rate, room)
+        return experiment.score(lambda data: gains * clean(data / gains), 20)
+
+    for chain, (stages, sets) in chains.items():
+        for name in ("nominal", "calibrated"):
+            config = load_config(None, stages, sets)
+            scores = [score(each, config, name == "calibrated") for each in experiments]
+            for measure, values in zip(Score._fields, zip(*scores, strict=True), strict=True):
+                yield Figure(f"wholehead, worn, {chain}, {name} layout: {measure}", values)
 
 
 def main() -> int:

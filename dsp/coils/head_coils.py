@@ -41,10 +41,15 @@ class CoilFit:
     """In A·m², up to its sign."""
     goodness: float
     """1 - |residual|²/|field|², after whitening by the expected errors."""
-    uncertainty_m: float
-    """The standard error of the position, as a distance."""
+    covariance: Array
+    """3 × 3, of the position's error."""
     outliers: Array
     """The channels that disagree with the rest, and were left out."""
+
+    @property
+    def uncertainty_m(self) -> float:
+        """The standard error of the position, as a distance."""
+        return float(np.sqrt(np.trace(self.covariance)))
 
 
 def find_patterns(
@@ -87,13 +92,13 @@ def fit_coil(pattern: Pattern, pickups: Pickups) -> CoilFit | None:
             break
     # The few nearest channels can hide their errors in the fit, so at least half of them count.
     variance = max(0.5**2, 2 * fit.cost / max(1, kept.sum() - 6))
-    spread = np.linalg.svd(fit.jac, compute_uv=False).clip(1e-9)
+    _, spread, axes = np.linalg.svd(fit.jac, full_matrices=False)
     return CoilFit(
         pattern.hz,
         fit.x,
         dipole.moment(fit.x),
         goodness=float(1 - 2 * fit.cost / np.sum(dipole.target**2)),
-        uncertainty_m=float(np.sqrt(variance * np.sum(spread**-2))),
+        covariance=variance * (axes.T / spread.clip(1e-3) ** 2) @ axes,
         outliers=rows[~kept],
     )
 

@@ -154,7 +154,7 @@ def _response(tone: Phasors, course: Array) -> Pattern:
 
 
 def _signed(patterns: Sequence[Pattern], groups: Array) -> Responses:
-    """Take out the lag that all channels have at each group of coils, and then each channel's own."""
+    """Take out the lag that all channels have at each group of coils, then each channel's own."""
     values = np.array([pattern.values for pattern in patterns]) * np.exp(1j * _USUAL_LAG)
     noises: list[Noise] = [pattern.noise for pattern in patterns]
     total = np.array([noise.total for noise in noises])

@@ -9,6 +9,7 @@ import scipy
 from ...core.block import Array
 from ...core.errors import OpmdError
 from ...core.frames import fit_rigid, transformed
+from ..geometry.displacement import as_motion
 
 # Three points nearer than this to one line leave the turn about it unknown.
 _MIN_HEIGHT_M = 0.01
@@ -17,6 +18,8 @@ _TIE_M = 0.002
 # Nor can two by their sensors, whose centroids differ by less than this in height on the head.
 _TIE_HEIGHT_M = 0.03
 _UNIT_RATIO = 3.0
+# What a stylus achieves on each axis.
+_DIGITISER_M = 0.0007
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +81,23 @@ def fits(match: Match, fitted: Array, digitised: Array, limit_m: float) -> bool:
     """Whether all distances agree, and the transform too, which a mirror image would not."""
     worst = np.abs(distance_errors(fitted, digitised, match.pairs)).max()
     return bool(max(worst, match.errors_m.max()) <= limit_m)
+
+
+def weighted_transform(match: Match, fitted: Array, digitised: Array, covariances: Array) -> Array:
+    """The match's transform, with each coil weighted by how well it is known in each direction.
+
+    At the edge of an array, a coil's depth is far less certain than its direction.
+    """
+    source, target = fitted[list(match.pairs)], digitised[list(match.pairs.values())]
+    errors = covariances[list(match.pairs)] + _DIGITISER_M**2 * np.eye(3)
+    weights = np.linalg.inv(np.linalg.cholesky(errors))
+    start = transformed(np.linalg.inv(match.device_to_head), target)
+
+    def residual(step: Array) -> Array:
+        return (weights @ (transformed(as_motion(step), start) - source)[:, :, None]).ravel()
+
+    step = scipy.optimize.least_squares(residual, np.zeros(6), method="lm").x
+    return match.device_to_head @ np.linalg.inv(as_motion(step))
 
 
 def is_mirrored(fitted: Array, digitised: Array, limit_m: float) -> bool:

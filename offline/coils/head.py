@@ -16,7 +16,7 @@ from ...core.frames import FIDUCIALS, transformed
 from ...core.layout import Layout
 from ...dsp.coils.dipoles import Pickups
 from ...dsp.coils.head_coils import MIN_CHANNELS, CoilFit, find_patterns, fit_coil
-from ...dsp.coils.matching import Match, fits, likely_cause, match_coils
+from ...dsp.coils.matching import Match, fits, likely_cause, match_coils, weighted_transform
 from ...dsp.geometry.checks import geometry_warnings
 from ...dsp.geometry.displacement import as_motion, displacement_rows
 from ...formats.mne.coils import head_coil_frequencies, pickup_coils, read_digitised
@@ -179,7 +179,9 @@ def locate_head(
         cause = likely_cause(fitted, digitised, limit_m)
         refusal = f"The coils do not match the digitised ones within {1e3 * limit_m:g} mm. {cause}"
         return replace(found, refusal=refusal)
-    warnings, transform = [*found.warnings], match.device_to_head
+    covariances = np.array([coils[at].covariance for at in good])
+    transform = weighted_transform(match, fitted, digitised, covariances)
+    warnings = [*found.warnings]
     if unused := sorted({*range(len(digitised))} - {*match.pairs.values()}):
         warnings.append(
             f"Digitised coil {listing(str(at + 1) for at in unused)} was left out, so the others "
