@@ -15,6 +15,7 @@ from ..framework.stage import Stream
 from .calibration import match_calibration
 from .spec import ChainSpec
 from .timeline import Timeline
+from .uncalibrated import UncalibratedMask
 
 
 class Chain:
@@ -45,6 +46,7 @@ class Chain:
         self._cascade = Cascade(stages)
         self._observers = [stage for stage in stages if isinstance(stage, RawObserver)]
         self._timeline = Timeline()
+        self._uncalibrated = UncalibratedMask(spec.layout)
         self._next: int | None = None
         self._set_calibration(calibration)
         if spec.stages is not None:
@@ -65,6 +67,7 @@ class Chain:
             self._set_calibration(change.calibration)
         elif stage := self.adaptive.get(change.stage):
             stage.set_model(change)
+            self._uncalibrated.update(self._applied, self.calibration)
 
     def process(self, raw: Block) -> list[Block]:
         """Return the output that this block completes. A gap or a join restarts the stages."""
@@ -81,6 +84,7 @@ class Chain:
 
     def _process_part(self, part: Block) -> list[Block]:
         mask = self._timeline.mask
+        self._uncalibrated.apply(part)
         before = self._run_stages([], ending=True) if self._timeline.starts_anew(part) else []
         for stage in self._applied if mask.marked else ():
             if isinstance(stage, SelfFitting):
@@ -171,3 +175,4 @@ class Chain:
             if isinstance(stage, Calibrated):
                 stage.set_calibration(parts.get(stage.name))
         self._applied = self._cascade.applied()
+        self._uncalibrated.update(self._applied, calibration)

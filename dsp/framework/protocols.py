@@ -131,3 +131,12 @@ class RawObserver(Protocol):
     def observe(self, raw: Block) -> None:
         """Look at a masked block, and leave it unaltered, before the first stage gets it."""
         ...
+
+
+@runtime_checkable
+class PartlyFitted(Protocol):
+    """A stage that cleans only the channels that its calibration or its model knows."""
+
+    def fitted_channels(self) -> Array | None:
+        """(field channels,) of bool. None while the stage rests on no such fit."""
+        ...

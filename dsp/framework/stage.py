@@ -112,6 +112,11 @@ class CalibratedStage(Stage[S]):
         self.calibration = calibration
         self.revision += 1
 
+    def fitted_channels(self) -> Array | None:
+        """As `PartlyFitted` has it."""
+        is_used = self.calibration is not None and not self.status().unmet_requirement
+        return self.good_fields(()) if is_used else None
+
     def good_fields(self, bad: Bad) -> Array:
         """(field channels,) of bool: not masked, and usable in the empty room."""
         return good_fields(self.layout, bad, self.calibration)

@@ -125,6 +125,9 @@ class Lines(Windowed[LinesSettings], CalibratedStage[LinesSettings]):
             scale = (self.size // 2) / (excess.shape[1] - 1)
             self._in_empty_room[channels, np.rint(bins * scale).astype(int)] = True
 
+    def fitted_channels(self) -> None:
+        """It finds most lines in the data themselves."""
+
     def status(self) -> StageStatus:
         if self.settings.frequencies_hz or self.calibration is not None:
             return StageStatus()

@@ -46,7 +46,7 @@ def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]
 
 
 def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
-    """The recording's size, noise floor, strongest lines, shielding factor and repairs."""
+    """The recording's size, noise floor, strongest lines, shielding, notes and repairs."""
     channels = f"{len(report.layout)} primary channels"
     sentences = [f"{report.duration_s:.4g} s of {channels} at {report.rate:g} Hz."]
     if not summary.measured.any():
@@ -62,6 +62,10 @@ def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
             f"({20 * np.log10(before / after):.0f} dB) over {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz. That "
             "says nothing of the brain signal kept: judge that by the evoked responses."
         )
+    last = list(report.recordings.values())[-1]
+    for stage in last.details.get("Chain") or () if last.is_cleaned else ():
+        if isinstance(stage, dict) and isinstance(notes := stage.get("notes"), list):
+            sentences += [f"From {stage.get('name')}, at the start: {note}" for note in notes]
     if times := _times(report, "repair"):
         sentences.append(f"Transients were repaired at {times} s. Those trials can be kept.")
     return sentences

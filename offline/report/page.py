@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ...core.errors import ConfigError
+from ...dsp.geometry.axes import describe_askew
 from ...formats.readers import open_recording
 from ...formats.recording import ReadOptions
 from ...formats.store.calibration import load_calibration
 from ...formats.store.output import refuse_existing, staged
 from ...formats.store.run_paths import RunPaths
 from ...pipeline.config.schema import Config
+from .askew import find_askew
 from .calibration_drift import Comparison, compare
 from .data import ReportData, gather
 from .findings import changes_since, in_brief, needing_attention
@@ -61,8 +63,13 @@ def write_report(
         comparison = compare(report, earlier) if earlier else None
         summary = summarize_spectra(report, lambda done: progress(0.3 + 0.4 * done))
         changes = changes_since(comparison) if comparison else []
-        attention = changes + needing_attention(report, summary) or ["Nothing needs attention."]
+        askew = find_askew(report)
+        attention = changes + needing_attention(report, summary)
+        attention += [describe_askew(askew)] if askew else []
+        attention = attention or ["Nothing needs attention."]
         brief = in_brief(report, summary)
+        if askew == []:
+            brief.append("The room's fields show no channel that is far from its layout.")
         if comparison and not changes:
             brief.append("The room and the sensors are as they were in the calibration.")
 
@@ -73,7 +80,7 @@ def write_report(
         for title, figure, caption in _figures(report, summary, comparison):
             if figure:
                 page.add_figure(figure, escape(title), caption=escape(caption), tags="figure")
-        for title, header, rows in _tables(report):
+        for title, header, rows in _tables(report, askew or []):
             if rows:
                 page.add_html(_table(header, rows), title, tags="table")
         with staged(output, overwrite) as draft:
@@ -120,7 +127,9 @@ def _figures(
     yield "Timeline", time_plots.timeline(report), "Events, and channels while they were masked."
 
 
-def _tables(report: ReportData) -> Iterator[tuple[str, Sequence[str], _Rows]]:
+def _tables(
+    report: ReportData, askew: list[dict[str, Any]]
+) -> Iterator[tuple[str, Sequence[str], _Rows]]:
     """The title, header and rows of each table."""
 
     def at(sample: int) -> str:
@@ -128,6 +137,10 @@ def _tables(report: ReportData) -> Iterator[tuple[str, Sequence[str], _Rows]]:
 
     rows = [(s.channel, s.event.fields.get("reason"), at(s.first), at(s.stop)) for s in report.bad]
     yield "Bad channels", ("Channel", "Reason", "From (s)", "To (s)"), rows
+    rows = [
+        (e["channel"], e["degrees"], e["gain"], "yes" if e["inverted"] else "no") for e in askew
+    ]
+    yield "Channels that differ from the layout", ("Channel", "Angle (°)", "Gain", "Inverted"), rows
     gaps = report.of_kind("gap")
     rows = [(at(gap.sample), gap.fields.get("samples"), gap.fields.get("reason")) for gap in gaps]
     yield "Gaps", ("At (s)", "Samples", "Reason"), rows

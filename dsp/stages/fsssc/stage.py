@@ -85,6 +85,9 @@ class Fsssc(Stage[FssscSettings]):
     def absorbs_previous(self) -> bool:
         return self._designer.absorbs
 
+    def fitted_channels(self) -> Array | None:
+        return self._model and self._model.known
+
     def learner(self) -> Learner | None:
         return FssscLearner(self._designer) if self._learns() else None
 
@@ -120,7 +123,7 @@ class Fsssc(Stage[FssscSettings]):
             notes.append("It has no empty room, and learns from the first seconds of data.")
         notes += designer.room.notes(designer.step_hz) if designer.room else []
         if designer.room and not designer.room.usable.all():
-            fate = "cleaned only from the first live model on" if self._learns() else "not cleaned"
+            fate = "masked until a live model has them" if self._learns() else "masked"
             notes.append(
                 f"These channels were bad in the empty room, and are {fate}: "
                 f"{listing(np.array(names)[~designer.room.usable].tolist())}. "
@@ -214,8 +217,11 @@ class Fsssc(Stage[FssscSettings]):
             self._guard.use(weights.guard, design.whitener.good / design.model.levels)
         else:
             self._guard.use(None, np.zeros(0))
+        # A channel that is taken back must not fade in from weights that left it uncleaned.
+        back = np.isin(self.layout.field_rows, list({*self._bad} - {*bad}))
+        is_new = self._latest is not None and not self._latest.model.known[back].all()
         # The outgoing weights may lean on a channel that has just failed, and must then go at once.
-        form.use(weights and weights.filter, fade={*bad} <= {*self._bad})
+        form.use(weights and weights.filter, fade={*bad} <= {*self._bad} and not is_new)
         self._in_use, self._bad, self._latest = key, bad, design
 
     def _estimate(self, frame: Array, first: int, bad: Bad) -> Array | None:
