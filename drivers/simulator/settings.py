@@ -136,6 +136,8 @@ class SimulatorSettings(Settings):
     """A burst's peak on a typical channel."""
     movement: bool = False
     """Move the head in a 1 nT field with a 2 nT/m gradient, and add its pose as six channels."""
+    fixed_array: bool = False
+    """With `movement`: the sensors stay put, and the head moves within them, for `sss.movement`."""
     turn_deg: float | None = Field(default=None, ge=0, le=20)
     """The head's RMS turn about each axis. By default 1 if worn, 2 with `movement`, else 0."""
     remnant_nt: float = Field(default=1.0, ge=0, le=100)
@@ -203,6 +205,12 @@ class SimulatorSettings(Settings):
             raise ValueError("coils_hz is for head coils: set coils to together or in_turn")
         if count == 2 or count > 12 or (count == 1 and self.coils == "together"):
             raise ValueError("coils_hz takes 3 to 12 frequencies, or one for coils in turn")
+        return self
+
+    @model_validator(mode="after")
+    def _fixed_array_has_a_moving_head(self) -> Self:
+        if self.fixed_array and (not self.movement or self.worn or self.coils):
+            raise ValueError("fixed_array needs movement, and goes with neither worn nor coils")
         return self
 
     def effective(self, key: str) -> float:

@@ -11,7 +11,7 @@ from ...core.layout import Channel, Layout
 from .body import Body, Cables
 from .brain import Brain
 from .coils import HALO_CHANNELS, Halo, HeadCoils, misplaced
-from .movement import POSE_CHANNELS, Movement, Seat
+from .movement import POSE_CHANNELS, Movement, Seat, rotations
 from .rigs import CENTRE_M, Rig, build_rig, on_shaped_head
 from .room import room_sources
 from .sensors import SensorModel, quantize
@@ -22,6 +22,8 @@ from .sources import Dipoles, Seeds
 _CHUNK = 100
 # A worn helmet takes this long to go to its stand, or back.
 _HANDOVER_S = 0.5
+# Within a fixed array the head holds each pose for so many samples.
+_POSE_STEP = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,9 +128,10 @@ class Simulation:
         self._body_mixture = _Mixture(self._body.sources, points[:count], axes[:count])
         self._movement = None
         if settings.movement or settings.effective("turn_deg"):
-            moving = axes * moves[:, None]
+            moving = axes * moves[:, None] * (not settings.fixed_array)
             self._movement = Movement(settings, room, points, moving, rig.rate, seeds)
         self._on_head = 1.0
+        self._first_pose: Array | None = None
 
     def _room_field(self, times: Array, present: Array) -> tuple[Array, Array | None]:
         """The room's and the coils' field as the sensors give it, and the pose if it changes."""
@@ -147,12 +150,28 @@ class Simulation:
             field += coils.field(present * coils.time_courses(times))
         return self._sensors.respond(field), pose
 
+    def _within_array(self, sources: Array, pose: Array) -> tuple[Array, Array]:
+        """The field of a head that moves from where the layout has it, and its pose."""
+        if self._first_pose is None:
+            self._first_pose = pose[:, :1]
+        steps, fields = (pose - self._first_pose)[:, ::_POSE_STEP].T, []
+        parts = np.hsplit(sources, len(steps))
+        for shift, turn, part in zip(steps[:, :3], rotations(steps[:, 3:]), parts, strict=True):
+            seen = (self._rig.points - shift) @ turn, self.true_axes @ turn
+            fields.append(_Mixture(self._brain.sources, *seen).field(part))
+        steps[:, :3] += CENTRE_M
+        return np.vstack(fields), np.repeat(steps, _POSE_STEP, axis=0).T
+
     def _make(self, first: int) -> Array:
         """(4, samples, channels), in the order of the fields of `Parts`."""
         index = np.arange(first, first + _CHUNK)
         times, present = index / self.rate, (index >= self.empty_until) | (not self.empty_until)
-        brain = self._brain_mixture.field(present * self._brain_mixture.time_courses(times))
+        sources = present * self._brain_mixture.time_courses(times)
         interference, pose = self._room_field(times, present)
+        if self.settings.fixed_array and pose is not None and first >= 0:
+            brain, pose = self._within_array(sources, pose)
+        else:
+            brain = self._brain_mixture.field(sources)
         if self._body.sources:
             body = present * self._body_mixture.time_courses(times)
             interference += self._body_mixture.field(body)

@@ -74,15 +74,18 @@ def fit_coil(pattern: Pattern, pickups: Pickups) -> CoilFit | None:
     if len(rows) < MIN_CHANNELS or not pattern.values[rows].any():
         return None
     field, noise, pickups = pattern.values[rows], pattern.noise[rows], pickups[rows]
-    noise = noise.plus(_STRAY_FIELD**2 * np.median(field**2))
     errors = noise.plus((_RELATIVE_ERROR * field) ** 2)
+    # The field at the median channel may be mostly the room's.
+    errors = errors.plus(_STRAY_FIELD**2 * np.median((field - errors.shared_part(field)) ** 2))
     strongest = np.argsort(-np.abs(field))[:_SEARCH_CHANNELS]
     starts = _Dipole(field[strongest], errors[strongest], pickups[strongest]).search()
     dipole = _Dipole(field, errors, pickups)
     fit = min((dipole.refine(start, "soft_l1") for start in starts), key=lambda each: each.cost)
     kept = np.ones(len(rows), bool)
     for step in count():
-        errors = noise.plus(_layout_errors(fit.x, dipole.moment(fit.x), pickups) ** 2)
+        moment = dipole.moment(fit.x)
+        stray = _STRAY_FIELD * np.median(np.abs(pickups.lead_field(fit.x) @ moment))
+        errors = noise.plus(_layout_errors(fit.x, moment, pickups) ** 2 + stray**2)
         dipole = _Dipole(field[kept], errors[kept], pickups[kept])
         fit = dipole.refine(fit.x, "linear")
         outlier = dipole.outlier(fit.fun)

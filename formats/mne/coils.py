@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -33,7 +33,8 @@ def read_digitised(path: Path) -> Layout:
         if not path.is_file():
             raise
     with reading(path, "a FIF file with digitised points"):
-        return from_points(mne.channels.read_dig_fif(path).dig or (), np.eye(4))
+        points: Any = mne.channels.read_dig_fif(path).dig
+    return from_points(points or (), np.eye(4))
 
 
 def head_coil_frequencies(info: "Info") -> list[float]:

@@ -14,6 +14,7 @@ from opmd.core.errors import ConfigError, OpmdError
 from opmd.core.frames import as_transform, as_vector, rigid, transformed
 from opmd.core.layout import Channel, Layout
 from opmd.daemon import chain_forward
+from opmd.drivers.simulator import Simulation, SimulatorSettings
 from opmd.drivers.simulator.fields import current_dipoles
 from opmd.drivers.simulator.rigs import build_rig
 from opmd.formats.mne.info import to_info
@@ -188,6 +189,18 @@ def test_the_daemon_compensates_from_pose_messages_as_its_recording_does_offline
         blocks = Runner(load_config(sets=chosen), layout, 1000.0, "fast").run([Block(raw, 0)])
         again = np.hstack([block.data for block in blocks])[:72, 200 : fast.shape[1]]
         assert (error(again, fast[:72, 200:]) < 1e-5) == same
+
+
+def test_the_simulator_can_move_a_head_within_a_fixed_array():
+    def brain(*sets, **more):
+        scene = {"rig": "triaxial:40", "scene": "phantom", "phantom_m": (0.02, 0, 0.04)}
+        simulation = Simulation(SimulatorSettings(**scene, **more))
+        parts = simulation.next(1500)
+        data = np.vstack((parts.brain[:120], parts.data[120:]))
+        return clean(simulation.layout, data, "sss.internal_order=6", *sets)[:120]
+
+    still, moving = brain(), {"movement": True, "fixed_array": True}
+    assert error(brain(*ORDERS, **moving), still) < 0.3 * error(brain(**moving), still)
 
 
 @pytest.mark.parametrize(
