@@ -18,7 +18,7 @@ from ..formats.mne.read import is_fif, read_layout
 from ..formats.tables.positions import read_positions
 from ..pipeline.chain_status import ChainStatus
 from ..pipeline.config.schema import Config, chain_spec_for
-from ..pipeline.describe import describe_chains, describe_layout
+from ..pipeline.describe import describe_chains, describe_layout, how_to_name_references
 from ..pipeline.inspection import RawInspection
 from .realtime.runtime import history_capacity
 from .service import check_exposure
@@ -61,6 +61,7 @@ def check_config(config: Config) -> Iterator[str]:
     delay_ms, block_ms = round(1e3 * source.delay_s, 1), round(1e3 * block_s, 1)
     yield f"raw   delay {delay_ms:g} ms, in blocks of {block_ms:g} ms"
     yield from describe_chains(statuses, source.rate, source.delay_s)
+    yield from how_to_name_references(statuses["clean"], config.source_name())
     if idle := statuses["clean"].warning:
         yield f"Warning: {idle}"
 

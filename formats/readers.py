@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,13 +16,16 @@ from .inherited import apply_sidecars
 from .inputs import note_input
 from .layouts import apply_layout, without_placeholders
 from .limits import check_channels, check_length, check_rate
-from .mne.read import read_with_mne
+from .mne.read import read_with_mne, recording_of
 from .recording import ReadOptions, Recording
 from .tables.units import QUSPIN_VOLTS_PER_NT, TESLA
 from .vendors.cmeg import read_cmeg
 from .vendors.csv_file import read_csv
 from .vendors.lvm import read_lvm
 from .vendors.tdms import read_tdms
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
 
 log = logging.getLogger(__name__)
 
@@ -86,25 +90,46 @@ def open_recording(path: Path | str, options: ReadOptions | None = None) -> Reco
     reader = next((read for end, read in _BY_ENDING.items() if name.endswith(end)), read_with_mne)
     with ExitStack() as resources:
         recording = reader(path, options, resources)
-        if not recording.samples:
-            raise OpmdError(f"{path} holds no whole sample. Record it, or copy it, again.")
-        check_rate(recording.rate, path)
-        check_channels(len(recording.layout), path)
-        check_length(recording.samples, len(recording.layout), path)
+        _check_size(recording)
         if reader is read_with_mne:
             apply_sidecars(recording, options)
-        _check_duration(recording)
-        _apply_kinds(recording, options)
-        _apply_unit(recording, options)
-        if options.layout:
-            placed = apply_layout(recording.layout, options.layout)
-            recording.layout, factors = placed.with_gains_applied()
-            recording.scale = recording.scale * factors
-        recording.layout = without_placeholders(recording.layout, path)
+        _apply_options(recording, options)
         recording.resources = resources.pop_all()
-    for warning in recording.warnings:
-        log.warning("%s: %s", path, warning)
     return recording
+
+
+def open_raw(raw: "BaseRaw", options: ReadOptions | None = None) -> Recording:
+    """An MNE Raw as a recording. No sidecar is read, since the Raw may differ from its file."""
+    options, source = options or ReadOptions(), next(filter(None, raw.filenames), None)
+    if source:
+        note_input(Path(source))
+    recording = recording_of(raw, Path(Path(source).name if source else "the Raw"), options)
+    recording.is_single = recording.is_single and not raw.preload
+    _check_size(recording)
+    _apply_options(recording, options)
+    return recording
+
+
+def _check_size(recording: Recording) -> None:
+    path = recording.path
+    if not recording.samples:
+        raise OpmdError(f"{path} holds no whole sample. Record it, or copy it, again.")
+    check_rate(recording.rate, path)
+    check_channels(len(recording.layout), path)
+    check_length(recording.samples, len(recording.layout), path)
+
+
+def _apply_options(recording: Recording, options: ReadOptions) -> None:
+    _check_duration(recording)
+    _apply_kinds(recording, options)
+    _apply_unit(recording, options)
+    if options.layout:
+        placed = apply_layout(recording.layout, options.layout)
+        recording.layout, factors = placed.with_gains_applied()
+        recording.scale = recording.scale * factors
+    recording.layout = without_placeholders(recording.layout, recording.path)
+    for warning in recording.warnings:
+        log.warning("%s: %s", recording.path, warning)
 
 
 def _check_duration(recording: Recording) -> None:

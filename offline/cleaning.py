@@ -1,4 +1,4 @@
-"""Cleaning a recording into a new file."""
+"""Cleaning a recording, and writing the result to a new file."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -8,13 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from ..core.block import Block
-from ..core.changes import Model, Recalibration
+from ..core.changes import Calibration, Model, Recalibration
 from ..core.errors import ConfigError, OpmdError
 from ..core.events import Event
 from ..dsp.chain.chain import Chain
 from ..dsp.framework.stage import Stream
 from ..dsp.plausibility import warn_if_implausible
 from ..dsp.stages.fsssc import version1
+from ..dsp.stages.fsssc.stage import Fsssc
 from ..dsp.stages.registry import STAGES
 from ..dsp.triggers import classify_lines
 from ..formats.inputs import note_input, protecting_inputs
@@ -22,11 +23,12 @@ from ..formats.readers import open_recording
 from ..formats.recording import ReadOptions, Recording
 from ..formats.store.output import refuse_existing
 from ..formats.store.run_paths import RunPaths
-from ..formats.writers import check_output_name, open_writer_like
+from ..formats.writers import Writer, check_output_name, open_writer_like
 from ..pipeline.chain_status import ChainStatus
 from ..pipeline.config.schema import Config, load_config
-from ..pipeline.describe import describe_chains, describe_events
-from ..pipeline.runner import RecordedChanges, Runner
+from ..pipeline.describe import describe_chains, describe_events, how_to_name_references
+from ..pipeline.runner import OnChange, RecordedChanges, Runner
+from .calibration import configured_calibration
 from .provenance import (
     chain_folder,
     cleaned_details,
@@ -63,6 +65,74 @@ def followed_run(path: Path) -> RunPaths:
     return run
 
 
+class Cleaning:
+    """One pass of a recording through the chain: take `blocks`, then call `finish`.
+
+    With `follow`, calibrations and models take effect where they did in that run.
+    """
+
+    def __init__(
+        self,
+        recording: Recording,
+        config: Config,
+        calibration: Calibration | None,
+        stream: Stream = "clean",
+        follow: RunPaths | None = None,
+    ) -> None:
+        warn_if_implausible(recording)
+        self._recording, self._config, self._follows = recording, config, follow is not None
+        runner_with = partial(
+            Runner,
+            config,
+            recording.layout,
+            recording.rate,
+            stream,
+            calibration,
+            recording.opening(),
+            lines=classify_lines(recording.layout, recording.blocks()),
+        )
+        self._runner = runner = runner_with(follow and _recorded_changes(follow, recording, config))
+        self.chain = chain = runner.chain
+        if not keeps_own_triggers(recording, config):
+            warn_of_doubts(runner.inspection.triggers)
+        _log_plan(recording, chain, stream)
+        self._told = _notes(chain)
+        self.header = replace(
+            recording,
+            line_hz=config.line_hz or recording.line_hz,
+            details=cleaned_details(recording, chain, stream),
+        )
+        """The recording, described as the cleaned one is to be."""
+        self._ahead = None
+        if stream == "clean" and not (follow or calibration) and runner.learns(Fsssc.name):
+            self._ahead = _model_for_the_start(runner_with(), recording)
+        if self._ahead:
+            chain.schedule(self._ahead)
+
+    def blocks(self, on_change: OnChange, exact_codes: bool) -> Iterator[Block]:
+        """The cleaned samples. With `exact_codes` they are in double precision."""
+        for block in self._runner.run(source_blocks(self._recording), on_change):
+            yield _with_codes(block, self._recording, self.chain) if exact_codes else block
+
+    def finish(self, writer: Writer) -> None:
+        """Give the writer the events and the projections, and log what was found on the way."""
+        recording, chain, found = self._recording, self.chain, self._runner.events
+        writer.pad(recording.stop)
+        writer.add_events(_merged(recording, found, self._config))
+        writer.add_projectors(fixed_projections(chain, listed_bad(recording, chain, found)))
+        live = [e for e in found if not (self._ahead and e.sample == self._ahead.sample)]
+        if not self._follows and (sample := _departure(recording, live, self._config)) is not None:
+            log.warning(
+                "Warning: from %.1f s on this differs from the live streams, whose models or "
+                "calibrations took effect at other samples. Pass --follow to use theirs.",
+                (sample - recording.first) / recording.rate,
+            )
+        for note in (line for line in _notes(chain) if line not in self._told):
+            log.warning("Warning: %s", note)
+        if (pose := self._runner.inspection.pose) and (warning := pose.warning()):
+            log.warning("Warning: %s", warning)
+
+
 @protecting_inputs()
 def clean_file(
     path: Path,
@@ -73,59 +143,40 @@ def clean_file(
     follow: RunPaths | None = None,
     overwrite: bool = False,
     progress: Callable[[float], None] = lambda _: None,
+    calibration: Calibration | None = None,
 ) -> CleanedFile:
     """Clean a recording into `output`, and keep the chain in a folder beside it.
 
-    With `follow`, calibrations and models take effect where they did in that run.
+    A `calibration` stands in for the configured one.
     """
     check_output_name(output)
     note_input(path)
     refuse_existing(output, overwrite)
-    calibration = config.load_calibration()
+    calibration = calibration or configured_calibration(config, options)
     with open_recording(path, options) as recording:
-        warn_if_implausible(recording)
-        runner = Runner(
-            config,
-            recording.layout,
-            recording.rate,
-            stream,
-            calibration,
-            recording.opening(),
-            follow and _recorded_changes(follow, recording, config),
-            classify_lines(recording.layout, recording.blocks()),
-        )
-        if not keeps_own_triggers(recording, config):
-            warn_of_doubts(runner.inspection.triggers)
-        chain = runner.chain
-        _log_plan(recording, chain, stream)
-        told = _notes(chain)
-        details = cleaned_details(recording, chain, stream)
-        line_hz = config.line_hz or recording.line_hz
-        cleaned = replace(recording, line_hz=line_hz, details=details)
+        cleaning = Cleaning(recording, config, calibration, stream, follow)
+        layout = cleaning.chain.layout
         with (
             chain_folder(output, config, calibration) as beside,
-            open_writer_like(cleaned, output, overwrite, chain.layout) as writer,
+            open_writer_like(cleaning.header, output, overwrite, layout) as writer,
         ):
-            for block in runner.run(source_blocks(recording), on_change=partial(store, beside)):
-                writer.write(_with_codes(block, recording, chain) if writer.is_double else block)
+            for block in cleaning.blocks(partial(store, beside), writer.is_double):
+                writer.write(block)
                 progress((block.stop - recording.first) / recording.samples)
-            writer.pad(recording.stop)
-            writer.add_events(_merged(recording, runner.events, config))
-            bad = listed_bad(recording, chain, runner.events)
-            writer.add_projectors(fixed_projections(chain, bad))
-        if not follow and (sample := _departure(recording, runner.events, config)) is not None:
-            log.warning(
-                "Warning: from %.1f s on this differs from the live streams, whose models or "
-                "calibrations took effect at other samples. Pass --follow to use theirs.",
-                (sample - recording.first) / recording.rate,
-            )
-        for note in (line for line in _notes(chain) if line not in told):
-            log.warning("Warning: %s", note)
-        if (pose := runner.inspection.pose) and (warning := pose.warning()):
-            log.warning("Warning: %s", warning)
-        return CleanedFile(
-            output, recording.samples / recording.rate, len(chain.layout), writer.events()
-        )
+            cleaning.finish(writer)
+        return CleanedFile(output, recording.samples / recording.rate, len(layout), writer.events())
+
+
+def _model_for_the_start(scout: Runner, recording: Recording) -> Model | None:
+    """FSSSC's first live model, learnt ahead by an unused runner, and dated the first sample."""
+    if model := scout.first_model(source_blocks(recording), Fsssc.name):
+        return replace(model, sample=recording.first, due=recording.first)
+    log.warning(
+        "Warning: fsssc removes nothing from %s. With no empty room it learns from 4 s or more of "
+        "good data in one piece, and found none. Pass an empty room with --calibration.",
+        recording.path,
+    )
+    return None
 
 
 def _with_codes(block: Block, recording: Recording, chain: Chain) -> Block:
@@ -172,7 +223,10 @@ def _log_plan(recording: Recording, chain: Chain, stream: Stream) -> None:
     if recording.is_cleaned:
         log.warning("Warning: %s has been cleaned already. Start from raw.", recording.path)
     status = ChainStatus.of(chain, components=False)
-    for line in describe_chains({stream: status}, recording.rate):
+    for line in (
+        *describe_chains({stream: status}, recording.rate),
+        *how_to_name_references(status),
+    ):
         log.info("%s", line)
     if status.warning:
         log.warning("Warning: %s", status.warning)

@@ -16,13 +16,12 @@ from ..dsp.geometry.head import find_sphere, lead_field
 from ..dsp.stages.registry import STAGES
 from ..formats.mne.internals import with_gain
 from ..formats.readers import open_recording
-from ..formats.recording import Recording
-from ..formats.store.run_paths import RunPaths
-from ..pipeline.config.schema import chain_spec_for, load_config
-from .provenance import fixed_projections, has_first_fsssc, listed_bad, run_of
+from ..pipeline.config.schema import chain_spec_for
+from .provenance import Provenance, fixed_projections, has_first_fsssc, listed_bad, run_of
 
 if TYPE_CHECKING:
     from mne import Forward
+    from mne.io import BaseRaw
 
 _MAX_INSTANTS = 24
 _STEP_HZ = 0.5
@@ -38,7 +37,7 @@ class ChainedForward(NamedTuple):
 
 def chain_forward(
     forward: "Forward",
-    recording: str | PathLike[str],
+    recording: "str | PathLike[str] | BaseRaw",
     band_hz: tuple[float, float] = (2.0, 40.0),
     start_s: float = 0.0,
     stop_s: float | None = None,
@@ -52,8 +51,9 @@ def chain_forward(
     ----------
     forward : mne.Forward
         A model made from the cleaned recording's own `info`. It is not changed.
-    recording : path-like
-        A cleaned stream of `opmd record`, or the output of `opmd clean` with its `.chain` folder.
+    recording : path-like or mne.io.Raw
+        A cleaned stream of `opmd record`, the output of `opmd clean` with its `.chain` folder, or
+        the Raw that `offline.clean` returned. That may have been copied, cropped or filtered.
     band_hz : tuple of float
         The lowest and highest frequency. Give one twice to have the gain there alone.
     start_s, stop_s : float
@@ -73,21 +73,18 @@ def chain_forward(
         If no chain is stored with the recording, the model has channels that the recording lacks,
         or the band or the times lie outside the recording.
     """
-    with open_recording(Path(recording)) as opened:
-        run = _cleaning_run(opened)
-    if run is None:
-        raise OpmdError(
-            f"No chain is stored with {recording}. Name a clean or fast stream in the folder "
-            "that `opmd record` wrote, or a file from `opmd clean` with its .chain folder."
-        )
+    provenance, offset_s, length_s = _provenance_of(recording)
+    opened = provenance.recording
     if not 0 <= band_hz[0] <= band_hz[1] <= opened.rate / 2:
         raise ConfigError(f"Give band_hz as (low, high), within 0 to {opened.rate / 2:g} Hz.")
-    chain, instants = _chain(opened, run), _instants(opened, start_s, stop_s)
+    times_s = offset_s + _times_s(length_s, start_s, stop_s)
+    instants = opened.first + np.minimum(np.round(times_s * opened.rate), opened.samples - 1)
+    chain = _chain(provenance)
     layout = chain.spec.layout
     names, modelled = [layout.names[row] for row in layout.field_rows], forward["sol"]["row_names"]
     if foreign := [name for name in modelled if name not in names]:
         raise OpmdError(
-            f"The forward model has channels that {recording} lacks: {listing(foreign)}. "
+            f"The forward model has channels that {opened.path} lacks: {listing(foreign)}. "
             "Make it from this recording's own `info`."
         )
     rows = np.array([names.index(name) for name in modelled])
@@ -95,7 +92,7 @@ def chain_forward(
     frequencies = np.linspace(*band_hz, 1 + int(min(200, np.ptp(band_hz) / _STEP_HZ)))
     unit = np.eye(len(layout))[:, layout.field_rows]
     response = np.zeros((len(rows), len(names)))
-    for bad in _replayed(chain, opened, run, instants):
+    for bad in _replayed(chain, provenance, instants):
         for hz in frequencies:
             response += np.real(chain.response(hz, unit, bad, temporal=False))[
                 layout.field_rows[rows]
@@ -123,20 +120,36 @@ def chain_projectors(path: Path) -> list[tuple[str, Array]]:
     if run_of(path) is None:
         return []
     with open_recording(path) as recording:
-        if (run := _cleaning_run(recording)) is None:
+        if (provenance := Provenance.stored_with(recording)) is None:
             return []
-    chain = _chain(recording, run)
-    for change in run.changes():
+    chain = _chain(provenance)
+    for change in provenance.changes:
         chain.apply(change)
     return fixed_projections(chain, listed_bad(recording, chain, recording.events))
 
 
-def _cleaning_run(recording: Recording) -> RunPaths | None:
-    return run_of(recording.path) if recording.is_cleaned else None
+def _provenance_of(source: "str | PathLike[str] | BaseRaw") -> tuple[Provenance, float, float]:
+    """With the start and the length, in seconds, of the part that a cropped Raw still holds."""
+    if isinstance(source, str | PathLike):
+        with open_recording(Path(source)) as opened:
+            if provenance := Provenance.stored_with(opened):
+                return provenance, 0.0, opened.samples / opened.rate
+        raise OpmdError(
+            f"No chain is stored with {source}. Name a clean or fast stream in the folder "
+            "that `opmd record` wrote, or a file from `opmd clean` with its .chain folder."
+        )
+    if not isinstance(provenance := getattr(source, "provenance", None), Provenance):
+        raise OpmdError(
+            f"This {type(source).__name__} holds no chain. Pass the Raw that `offline.clean` "
+            "returned, or the path of a file from `opmd clean`."
+        )
+    whole = provenance.recording
+    offset_s = source.first_time - (whole.first_samp or 0) / whole.rate
+    return provenance, max(0.0, offset_s), source.n_times / source.info["sfreq"]
 
 
-def _chain(recording: Recording, run: RunPaths) -> Chain:
-    config = load_config(run=run)
+def _chain(provenance: Provenance) -> Chain:
+    recording, config = provenance.recording, provenance.config
     spec = chain_spec_for(config, recording.layout, recording.rate)
     # A description without this key is from the first release.
     old = any("absorbed_by" not in stage for stage in recording.details.get("Chain") or ())
@@ -145,23 +158,21 @@ def _chain(recording: Recording, run: RunPaths) -> Chain:
         # The recording has the channels that such a stage adds.
         stages = tuple(name for name in spec.stages if not STAGES[name].is_readout)
         spec = replace(spec, stages=stages, with_bypassed=old)
-    return Chain(spec, "fast" if recording.stream == "fast" else "clean", config.load_calibration())
+    return Chain(spec, "fast" if recording.stream == "fast" else "clean", provenance.calibration)
 
 
-def _instants(recording: Recording, start_s: float, stop_s: float | None) -> Array:
-    """Samples spread evenly over the time range."""
-    length_s = recording.samples / recording.rate
+def _times_s(length_s: float, start_s: float, stop_s: float | None) -> Array:
+    """Instants spread evenly over the time range."""
     stop_s = length_s if stop_s is None else stop_s
     if not 0 <= start_s <= stop_s <= length_s:
         raise ConfigError(f"Give start_s and stop_s in order, within 0 to {length_s:g} s.")
     count = int(min(_MAX_INSTANTS, 1 + stop_s - start_s))
-    times = start_s + (stop_s - start_s) * (np.arange(count) + 0.5) / count
-    return recording.first + np.minimum(np.round(times * recording.rate), recording.samples - 1)
+    return start_s + (stop_s - start_s) * (np.arange(count) + 0.5) / count
 
 
-def _replayed(chain: Chain, recording: Recording, run: RunPaths, instants: Array) -> Iterator[Bad]:
+def _replayed(chain: Chain, provenance: Provenance, instants: Array) -> Iterator[Bad]:
     """Bring the chain to each instant in turn, and yield the channels that were masked then."""
-    changes = run.changes()
+    recording, changes = provenance.recording, list(provenance.changes)
     spans = bad_spans(recording.events, recording.first, recording.stop)
     for sample in instants:
         while changes and changes[0].sample <= sample:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import shutil
-from collections.abc import Generator, Iterable
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,29 @@ from ..formats.store.drafts import draft_folder
 from ..formats.store.models import model_to_bytes
 from ..formats.store.run_paths import RunPaths
 from ..formats.store.sharing import replace
-from ..pipeline.config.schema import Config
+from ..pipeline.config.schema import Config, load_config
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Provenance:
+    """All that it takes to rebuild the chain that made a cleaned recording."""
+
+    recording: Recording
+    """The cleaned one. Its samples cannot be read."""
+    config: Config
+    calibration: Calibration | None
+    changes: Sequence[Model | Recalibration]
+
+    @classmethod
+    def stored_with(cls, recording: Recording) -> "Provenance | None":
+        if not recording.is_cleaned or not (run := run_of(recording.path)):
+            return None
+        config = load_config(run=run)
+        return cls(recording, config, config.load_calibration(), run.changes())
+
+    def __deepcopy__(self, memo: object) -> "Provenance":
+        # It never changes, and its models may be as large as the samples.
+        return self
 
 
 def run_of(path: Path) -> RunPaths | None:

@@ -8,9 +8,7 @@ from ..core.changes import Calibration
 from ..core.errors import listing
 from ..core.events import Event
 from ..core.layout import Layout
-
-if TYPE_CHECKING:
-    pass
+from ..dsp.stages.gradiometer.settings import NO_REFERENCES
 
 if TYPE_CHECKING:
     from .chain_status import ChainStatus
@@ -42,6 +40,17 @@ def describe_chains(
         delay_ms = 1e3 * (delay_s + status.delay / rate)
         yield f"{stream:<6}{' -> '.join(steps) or 'no stages'}; delay {round(delay_ms, 1):g} ms"
     yield from remarks
+
+
+def how_to_name_references(status: "ChainStatus", source: str | None = None) -> Iterator[str]:
+    """A line if a stage lacks references, for a live `source` by its name, or else for a file."""
+    if source != "simulate" and any(stage["aside"] == NO_REFERENCES for stage in status.stages):
+        remedy = "name them with --references"
+        if source == "ni":
+            remedy = 'give them kind="reference" in ni.channels'
+        elif source:
+            remedy = f"list them in {source}.references"
+        yield f"If some sensors stand away from the head, {remedy}."
 
 
 def describe_calibration(calibration: Calibration) -> Iterator[str]:

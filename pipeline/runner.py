@@ -71,15 +71,33 @@ class Runner:
 
         `on_change` is given each model and calibration as it takes effect.
         """
+        for block in self._shortened(blocks):
+            yield from self._process(block, on_change)
+        self.events += self.inspection.triggers.flush()
+        yield from self._collect_events(self.chain.flush())
+
+    def learns(self, stage: str) -> bool:
+        """Whether this stage gets models from the running data."""
+        adaptive = self.chain.adaptive.get(stage)
+        return bool(self._learner and adaptive and adaptive.learner())
+
+    def first_model(self, blocks: Iterable[Block], stage: str) -> Model | None:
+        """Learn, and clean nothing, until the stage has a model. That uses the runner up."""
+        for raw in self._shortened(blocks):
+            masks, _ = self.inspection.inspect(raw)
+            for model in self._learner.process(raw, masks) if self._learner else ():
+                if model.stage == stage:
+                    return model
+        return None
+
+    def _shortened(self, blocks: Iterable[Block]) -> Iterator[Block]:
         for block in blocks:
             # A copy, since the inspection marks the block.
             block = replace(block)
             while block.samples > self._max_block:
                 part, block = block.split(block.first + self._max_block)
-                yield from self._process(part, on_change)
-            yield from self._process(block, on_change)
-        self.events += self.inspection.triggers.flush()
-        yield from self._collect_events(self.chain.flush())
+                yield part
+            yield block
 
     def _process(self, raw: Block, on_change: OnChange) -> list[Block]:
         # First, since the inspection leaves single precision, which rounds codes of over 24 bits.

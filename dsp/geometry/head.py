@@ -13,12 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...core.block import Array
+from ...core.errors import listing
 from ...core.layout import Layout, Vector
 
 # From the scalp to the nearest sensor's cell.
 _STANDOFF_M = 0.007
 # Of a helmet: the least and the most, from a newborn's to a rigid adult one, and a usual radius.
 _RADII_M, _USUAL_RADIUS_M = (0.05, 0.13), 0.095
+_MIN_SITES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +58,28 @@ def find_sphere(layout: Layout, head: Head) -> Sphere | None:
     return Sphere(origin, radius) if 0.04 < radius < nearest + _STANDOFF_M else None
 
 
+def needs_head(layout: Layout) -> str:
+    """What to do about an array to which no head can be fitted, for a message."""
+    primaries = layout.rows("primary")
+    placed = primaries[layout.placed[primaries]]
+    if not len(placed):
+        return (
+            "No sensor has a position: give them with --layout, or `layout` in the configuration."
+        )
+    sites = len(np.unique(layout.positions[placed].round(4), axis=0))
+    if sites >= _MIN_SITES:
+        return "No head fits inside the sensors: check their positions, or set head.origin_m."
+    unplaced = [layout.names[row] for row in primaries if not layout.placed[row]]
+    missing = f" The layout lacks {listing(unplaced)}." if unplaced else ""
+    return (
+        f"A head is fitted to {_MIN_SITES} or more placed sensors, and there are {sites}.{missing} "
+        "Place more, or set head.origin_m."
+    )
+
+
 def _fit_centre(sites: Array) -> Array | None:
     """Fit a sphere to sensor sites. A patch too flat to fix its radius gets that of a head."""
-    if len(sites) < 4:
+    if len(sites) < _MIN_SITES:
         return None
     design = np.column_stack((2 * sites, np.ones(len(sites))))
     solution, _, rank, _ = np.linalg.lstsq(design, (sites**2).sum(axis=1), rcond=1e-6)

@@ -1,6 +1,7 @@
 """A BIDS dataset, to which recordings are added all or not at all."""
 
 import logging
+import os
 import re
 import shutil
 from collections.abc import Callable, Generator
@@ -25,6 +26,7 @@ from ..store.run_paths import RunPaths
 from ..store.sharing import replace
 from ..tables.dates import to_datetime
 from ..tables.text import read_json
+from .runs import root_of, within
 from .shared import with_rows
 from .sidecars import DERIVATIVES, Sidecars, derivative_keys, sidecars_of
 
@@ -94,13 +96,54 @@ class Dataset:
             target.update(session=_day(recording))
         if _files_of(self._drafted(_fif(target))):
             raise ConfigError(f"Two recordings would both be {target.basename}. Give each a --run.")
-        for file in (old := _files_of(_fif(target))):
-            refuse_existing(file, self._overwrite)
-        self._replaced.update(old)
+        self._make_room(target)
         # A derivative reaches the raw dataset through the link that its description names.
         link = "bids:raw:" if cleaned else ""
         keys = {"AssociatedEmptyRoom": link + empty_room.as_posix()} if empty_room else {}
         return self._write(recording, target, projectors, keys, progress)
+
+    def add_derivative(
+        self, recording: Recording, source: Path, projectors: Projectors, empty_room: Path | None
+    ) -> Path:
+        """Add what was cleaned from `source`, a run of another dataset, to this dataset's top.
+
+        `empty_room` is a file of that other dataset. Returns the FIF file's path.
+        """
+        from mne_bids.config import BIDS_VERSION
+
+        target, raw_root = self._derivative(source, recording.stream), root_of(source)
+        assert raw_root is not None
+        self._make_room(target)
+        if not (self._root / "dataset_description.json").exists():
+            link = Path(os.path.relpath(raw_root.resolve(), self._root.resolve())).as_posix()
+            described = {"BIDSVersion": BIDS_VERSION} | derivative_keys(link)
+            write_json(self._draft / "dataset_description.json", described, _INDENT)
+            # The folders that hold each run's chain are no part of BIDS.
+            (self._draft / ".bidsignore").write_text("*.chain\n", encoding="utf-8")
+        keys = {"Sources": [f"bids:raw:{within(raw_root, source)}"]}
+        room = (
+            {"AssociatedEmptyRoom": f"bids:raw:{within(raw_root, empty_room)}"}
+            if empty_room
+            else {}
+        )
+        return self._write(recording, target, projectors, keys | room, lambda _: None)
+
+    def refuse_existing_derivative(self, source: Path, stream: str) -> None:
+        """Raise now if `add_derivative` would refuse to replace a file."""
+        for file in _files_of(_fif(self._derivative(source, stream))):
+            refuse_existing(file, self._overwrite)
+
+    def _derivative(self, source: Path, stream: str) -> "BIDSPath":
+        from mne_bids import get_bids_path_from_fname
+
+        named = get_bids_path_from_fname(source.name, check=False, verbose="error")
+        changes = {"datatype": "meg", "extension": ".fif", "split": None, "description": stream}
+        return named.update(root=self._root, **changes)
+
+    def _make_room(self, target: "BIDSPath") -> None:
+        for file in (old := _files_of(_fif(target))):
+            refuse_existing(file, self._overwrite)
+        self._replaced.update(old)
 
     def add_empty_room(self, recording: Recording) -> Path:
         """Returns its path within the dataset. One that is already there is not written again."""
@@ -160,7 +203,8 @@ class Dataset:
         described = read_json(scratch / "dataset_description.json")
         contents = {top: described | derivative_keys(), self._root: described}
         for folder, content in contents.items():
-            if not (path := folder / "dataset_description.json").exists():
+            path = folder / "dataset_description.json"
+            if not (path.exists() or self._drafted(path).exists()):
                 write_json(self._drafted(path), content, _INDENT)
         for pattern, name in (("README*", "README"), ("participants.*", "participants.json")):
             if not any(top.glob(pattern)):
@@ -205,7 +249,9 @@ class Dataset:
         present = read_json(source)
         if all(_same_points(present.get(key), content[key]) for key in _POINTS):
             return
-        runs = {file for file in fif.parent.glob("*_meg.*") if file.suffix != ".json"}
+        runs = {
+            file for file in fif.parent.glob("*_meg.*") if file.suffix not in (".json", ".chain")
+        }
         if runs and runs <= self._replaced and source == final:
             write_json(draft, present | {key: content[key] for key in _POINTS}, _INDENT)
         elif any(content[key] for key in _POINTS):
@@ -240,7 +286,7 @@ class Dataset:
 def open_dataset(root: Path, overwrite: bool = False) -> Generator[Dataset]:
     """Create or extend the dataset at `root`. After a failure it is as it was."""
     if find_spec("mne_bids") is None:
-        raise OpmdError("Exporting to BIDS needs MNE-BIDS: pip install 'opmd[bids]'.")
+        raise OpmdError("Writing BIDS needs MNE-BIDS: pip install 'opmd[bids]'.")
     if root.is_file():
         raise ConfigError(f"{root} is a file. Name a folder for BIDS, or end the name in .fif.")
     beside = next(folder for folder in (root, *root.resolve().parents) if folder.is_dir())
@@ -263,7 +309,9 @@ def _fif(target: "BIDSPath") -> Path:
 def _files_of(fif: Path) -> list[Path]:
     """The samples, in any format and all their parts, and the sidecars of this one run."""
     found = (file for file in fif.parent.glob("sub-*") if _OF_A_RUN.fullmatch(file.name))
-    return sorted(file for file in found if entities(file) == entities(fif))
+    return sorted(
+        file for file in found if entities(file) == entities(fif) and file.suffix != ".chain"
+    )
 
 
 def _day(recording: Recording) -> str:

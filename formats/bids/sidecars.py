@@ -84,13 +84,13 @@ def sidecars_of(recording: Recording, fif: Path, target: "BIDSPath") -> Sidecars
     )
 
 
-def derivative_keys() -> dict[str, Any]:
-    """For the `dataset_description.json` of the cleaned recordings."""
+def derivative_keys(raw: str = "../..") -> dict[str, Any]:
+    """For the `dataset_description.json` of cleaned recordings. `raw` leads to their source."""
     return {
         "Name": "MEG cleaned by opmd",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "opmd", "Version": version("opmd")}],
-        "DatasetLinks": {"raw": "../.."},
+        "DatasetLinks": {"raw": raw},
     }
 
 

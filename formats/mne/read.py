@@ -26,6 +26,7 @@ from .tags import is_fif, require_whole
 
 if TYPE_CHECKING:
     from mne import Info
+    from mne.io import BaseRaw
 
 NOTE_MARK = "opmd: "
 # MNE only warns about these, and goes on with fewer samples.
@@ -99,10 +100,17 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
             raw = mne.io.read_raw(path)
         for part in filter(None, raw.filenames):
             note_input(Path(part))
+    return replace(recording_of(raw, path, options), warnings=remarks)
+
+
+def recording_of(raw: "BaseRaw", path: Path, options: ReadOptions) -> Recording:
+    """A recording that reads from a Raw, and leaves it as it is. `path` is its name in messages."""
+    with reading(path, "a recording"):
         check_channels(len(raw.ch_names), path)
         check_length(int(raw.n_times), len(raw.ch_names), path)
         description, note = _split_description(raw.info["description"])
-        raw.rename_channels({old: new for old, new in note.names.items() if old in raw.ch_names})
+        if escaped := {old: new for old, new in note.names.items() if old in raw.ch_names}:
+            raw = raw.copy().rename_channels(escaped)
         first_samp = int(raw.first_samp)
         first, aux_types = first_samp + note.offset, aux_types_of(raw.info)
         layout, events = from_info(raw.info), from_annotations(raw, first)
@@ -137,7 +145,6 @@ def read_with_mne(path: Path, options: ReadOptions, resources: ExitStack) -> Rec
         is_single=is_fif(path) and raw.orig_format in ("single", "short"),
         info=info,
         first_samp=first_samp,
-        warnings=remarks,
     )
 
 

@@ -75,6 +75,11 @@ def save_fif(
         )
 
 
+def info_of(recording: Recording, projectors: Projectors = ()) -> "Info":
+    """The header that `save_fif` would write, for a Raw in memory that starts at `first_samp`."""
+    return _info(recording, projectors, {}, recording.first_samp or 0)
+
+
 def _first_samp(recording: Recording, onsets: Array, rate: float, for_bids: bool) -> int:
     """The file's number for its first sample: the recording's own, unless that would do harm.
 

@@ -4,7 +4,7 @@ from pydantic import Field, PositiveFloat
 
 from ....core.settings import Settings
 
-NO_REFERENCES = "The gradiometer needs reference channels: name them with --references."
+NO_REFERENCES = "The gradiometer needs reference channels, and this array has none."
 
 
 class GradiometerSettings(Settings):
