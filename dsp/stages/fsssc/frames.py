@@ -144,6 +144,7 @@ class SlidingSpectra:
                 yield part.stop, came
 
     def _take(self, valid: Array) -> bool:
+        valid = valid & self._frame[: self.channels].any(axis=1)
         if not valid.any():
             return False
         slot = self.count % len(self._valid)

@@ -107,7 +107,12 @@ def _unwanted(
 
 
 def _is_electronic(pattern: Array, space: SourceSpace, beside: Array) -> bool:
-    """Whether it is speckled, and a line: the (2, field channels, frames) bins `beside` lack it."""
+    """Whether it is speckled, and a line: the (2, field channels, frames) bins `beside` lack it.
+
+    After a projection it need be no line: only the sensors' errors are left of a room's field.
+    """
+    if space.whitener.dimensions < space.whitener.good.sum():
+        return space.is_speckled(pattern)
     pattern = pattern - space.harmonics @ (space.harmonics.T @ pattern)
     there = (np.abs(pattern.conj() @ beside) ** 2).mean(axis=1).min() / power(pattern, 0)
     return space.is_speckled(pattern) and bool(power(pattern, 0) > _NARROW * there)

@@ -15,7 +15,7 @@ from .covariance import BrainCovariance, Covariance, Protected
 from .design import Design, Designer, mixing_of
 from .frames import CONDITIONING, Frames, Products, SlidingSpectra
 from .interference import BandData, find_interference, on_other_channels, pooled, strays
-from .model import Components, FieldModel, is_calibrated
+from .model import Components, FieldModel, is_calibrated, sensors_apart
 from .origin import MIN_PRIMARIES, SourceSpace
 from .settings import USUAL_GAMMA, in_bands
 from .sources import ActiveSources, LeadField, protection_of
@@ -245,6 +245,7 @@ class FssscLearner:
             patterns[:, others] = on_other_channels(found, band, space, spectra, valid, level)
         if adapts and number < _ALWAYS_RENEWED and not settings.equation_5:
             patterns = pooled(patterns, space.whitener, found.protected)
+        patterns = sensors_apart(patterns, sensors.floor.levels)
         calibrated = is_calibrated(patterns, band.calibrated, sensors.floor.levels)
         return _Band(Components.of_stack(band.bins, patterns), calibrated, brain)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ....core.block import Array
 from ....core.changes import Arrays
-from ...numerics.batched import adjoint, power
+from ...numerics.batched import adjoint, inner, power
 
 # The status names a channel as the source if it holds this share of a component. By judgement.
 _SINGLE_SENSOR = 0.93
@@ -145,6 +145,25 @@ class FieldModel:
     @property
     def components(self) -> Components:
         return Components(self.bins, self.patterns)
+
+
+def sensors_apart(patterns: Array, levels: Array) -> Array:
+    """(bins, channels, k) patterns of the same N, turned so that one sensor's fault is one of them.
+
+    Eigenvectors mix sources of like strength, and the status could then name no sensor.
+    """
+    if not patterns.size:
+        return patterns
+    whitened, result = patterns / levels[:, None], patterns.copy()
+    courses = np.linalg.solve(
+        adjoint(whitened) @ whitened + np.eye(patterns.shape[2]), adjoint(whitened)
+    )
+    within = inner(whitened, adjoint(courses), 2)
+    for at in np.flatnonzero((within > _SINGLE_SENSOR).sum(axis=1) == 1):
+        used = patterns[at].any(axis=0)
+        course = courses[at][used, within[at].argmax(), None]
+        result[at][:, used] = patterns[at][:, used] @ np.linalg.qr(course, "complete")[0]
+    return result
 
 
 def is_calibrated(patterns: Array, calibrated: Array, levels: Array) -> Array:

@@ -12,6 +12,7 @@ from ...framework.overlap_add import OverlapAdd
 from ...framework.protocols import EmptyRoom, Learner, SpatialOperator, StageCalibration
 from ...framework.stage import Stage, StageContext, StageStatus
 from ...geometry.axes import askew_channels, describe_askew
+from ...geometry.head import needs_head
 from ...health.marks import RepairMarks, SpoiltMarks
 from ...numerics.stft import WindowedFft
 from ..filter import Filter
@@ -110,8 +111,8 @@ class Fsssc(Stage[FssscSettings]):
         designer, model = self._designer, self._model
         if not (designer.room or self._learns()):
             return StageStatus(
-                "It needs a calibration (`opmd calibrate`, then --calibration), or the sensors' "
-                "positions (--layout) to learn while it runs."
+                "It needs an empty room (`opmd calibrate`, then --calibration), or a head to "
+                f"learn by. {needs_head(self.layout)}"
             )
         notes, names = [], self._names()
         if not designer.helmet.has_head:

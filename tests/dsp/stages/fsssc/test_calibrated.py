@@ -12,6 +12,7 @@ from opmd.dsp.chain.calibration import fit_calibration
 from opmd.dsp.chain.chain import Chain
 from opmd.dsp.chain.spec import ChainSpec
 from opmd.dsp.numerics.wiener import wiener_taps
+from opmd.dsp.stages.fsssc.settings import FssscSettings
 from support.chains import make_chain, make_spec, run
 from support.scenes import Scene
 
@@ -32,7 +33,7 @@ def white(channels, samples):
 
 
 @pytest.mark.parametrize(
-    ("stream", "error", "distortion"), [("clean", 1.2, 0.12), ("fast", 1.35, 0.15)]
+    ("stream", "error", "distortion"), [("clean", 1.025, 0.054), ("fast", 1.075, 0.09)]
 )
 def test_the_room_goes_and_the_brain_stays(scene, stream, error, distortion):
     scores = scene.scores(3, stream=stream)
@@ -62,8 +63,8 @@ def test_equation_5_is_a_projection(scene):
 @pytest.mark.parametrize("window_s", [0.5, 2])
 def test_a_calibration_suits_another_window(scene, window_s):
     error, distortion = scene.scores(3, FIXED, f"fsssc.window_s={window_s}")
-    assert error < 1.3
-    assert distortion < 0.15
+    assert error < 1.04
+    assert distortion < 0.09
 
 
 def test_looking_ahead_lowers_the_error(scene):
@@ -74,10 +75,11 @@ def test_looking_ahead_lowers_the_error(scene):
 
 @pytest.mark.parametrize("lookahead", [0, 20])
 def test_a_step_changes_no_fast_sample_before_the_look_ahead(scene, lookahead):
-    stepped, sets = scene.parts.data.copy(), [f"fsssc.lookahead_ms={lookahead}"]
-    stepped[:32, 9137:] += 5e-12
-    before, after = (scene.clean(*sets, data=x, stream="fast") for x in (None, stepped))
-    assert np.flatnonzero((before != after).any(axis=0))[0] == 9137 - lookahead
+    data, sets = scene.parts.data[:, :6500], [f"fsssc.lookahead_ms={lookahead}"]
+    stepped = data.copy()
+    stepped[:32, 6137:] += 5e-12
+    before, after = (scene.clean(*sets, data=x, stream="fast") for x in (data, stepped))
+    assert np.flatnonzero((before != after).any(axis=0))[0] == 6137 - lookahead
 
 
 def test_after_a_projection_its_subspace_stays_gone(scene):
@@ -111,6 +113,22 @@ def test_it_adds_no_error_behind_a_stage_that_cleans_the_primaries(scene, before
         for after in ("", ",fsssc")
     )
     assert both < 1.05 * alone
+
+
+@pytest.mark.parametrize("stream", ["clean", "fast"])
+def test_with_no_learning_and_no_guard_it_is_linear(scene, stream):
+    spec = ChainSpec(
+        scene.layout, 1000.0, settings={"fsssc": FssscSettings(live=False, guard=False)}
+    )
+    data = scene.parts.data[:, :4000]
+    line = np.outer(scene.layout.orientations[:32, 0], 1e-10 * np.sin(0.25 * np.arange(4000)))
+    line = np.pad(line, ((0, len(data) - 32), (0, 0)))
+    # The windows at the ends rest on a prediction.
+    one, other, both = (
+        run(Chain(spec, stream, scene.calibration), x)[:32, 2000:3000]
+        for x in (data, line, data + line)
+    )
+    np.testing.assert_allclose(both, one + other, atol=1e-14)
 
 
 def test_a_band_that_the_user_keeps_is_left_alone(scene):
