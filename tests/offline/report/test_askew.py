@@ -46,3 +46,11 @@ def test_the_page_names_them_first_and_in_a_table(tmp_path):
     sentences = write_report(simulated(tmp_path, 2, askew=FAULTS[1]), tmp_path / "page.html")
     assert any("S07-Y (inverted)" in sentence for sentence in sentences)
     assert "<td>S07-Y</td>" in (tmp_path / "page.html").read_text(encoding="utf-8")
+
+
+def test_the_inverted_channels_of_a_real_empty_room_are_found(real_data):
+    """Flipping these nine is what lets HFC remove 6 dB more of the mains there."""
+    found = askew_in(real_data / "cerca" / "cerca_raw.fif")
+    known = {f"{name}-Y" for name in ("BG", "BK", "CH", "CM", "D4", "D5", "L5", "LH", "LN")}
+    assert known <= {entry["channel"] for entry in found if entry["inverted"]}
+    assert len(found) < 16
