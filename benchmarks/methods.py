@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import method_claims
 import numpy as np
-from common import Experiment, Figure, lowest_near_best
+from common import Experiment, Figure
 from method_claims import chain, time_shift_regression
 from threadpoolctl import threadpool_limits
 
@@ -49,7 +49,7 @@ class Method:
 
     stages: str | None = "filter"
     options: tuple[str, ...] = ("",)
-    """Each is settings with spaces between. Of several, `lowest_near_best` picks one."""
+    """Each is settings with spaces between. Of several, the truth picks the least error."""
     stream: str = "clean"
     peer: Callable[[Experiment], Cleaner] | None = None
 
@@ -100,10 +100,10 @@ def _measure(
         error = metrics.error(
             plus, experiment.truth("brain"), experiment.truth("noise"), experiment.rate
         )
-        found.append((error, delay, cost, plus.astype(np.float32), cleaner))
+        found = min(found or [np.inf], [error, delay, cost, plus, cleaner], key=lambda e: e[0])
     if not found:
         return None
-    error, delay, cost, plus, cleaner = found[lowest_near_best([each[0] for each in found])]
+    error, delay, cost, plus, cleaner = found
     minus = experiment.scored(cleaner(experiment.parts.flipped))
     return [
         error,

@@ -4,8 +4,8 @@ The QuSpin bench files are from michaelzhao17/QZFMcrosstalk, the Artemis file fr
 mne-tools/mne-testing-data, and the KIT files from mne-tools/mne-python (Teon Brooks, NYU).
 """
 
-import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -23,7 +23,6 @@ from opmd.dsp.stages.filter import FilterSettings, filter_fields
 from opmd.formats.mne.info import from_info
 from opmd.formats.readers import open_recording
 from opmd.formats.recording import ReadOptions
-from opmd.offline.cleaning import clean_file
 from opmd.offline.scoring import Cleaner
 from opmd.pipeline.config.schema import Config, chain_spec_for, load_config
 
@@ -108,29 +107,27 @@ def squid_references(folder: Path) -> Iterator[Figure]:
 
 
 def kit_room(folder: Path, config: Config) -> Iterator[Figure]:
-    """`opmd clean` with no calibration on 5 s of 157 axial gradiometers, scored from 1 s."""
+    """The default chain on 157 axial gradiometers: calibrated on 4 s, and scored on the fifth."""
     raw = mne.io.read_raw_kit(folder / "squid" / "kit_nyu_5s.sqd", verbose="error")
     raw.pick(mne.pick_types(raw.info, meg=True, ref_meg=True))
     rate, data = raw.info["sfreq"], raw.get_data()
-    rows = mne.pick_types(raw.info, meg=True, ref_meg=False)
+    rows, unseen = mne.pick_types(raw.info, meg=True, ref_meg=False), round(4 * rate)
+    # The file's positions for its references are placeholders.
+    channels = from_info(raw.info).channels
+    unplaced = (replace(c, position=None, orientation=None) for c in channels[len(rows) :])
+    layout = Layout((*channels[: len(rows)], *unplaced))
+    cleaner = _calibrated(config, layout, rate, data[:, :unseen])
 
     def filtered(samples: Array) -> Array:
-        return filter_fields(FilterSettings(), rate, samples)[rows, round(rate) :]
+        return filter_fields(FilterSettings(), rate, samples)[rows, unseen:]
 
-    def cleaned(samples: Array) -> Array:
-        with tempfile.TemporaryDirectory() as scratch:
-            before, after = Path(scratch, "in_raw.fif"), Path(scratch, "out_raw.fif")
-            mne.io.RawArray(samples, raw.info, verbose="error").save(before, verbose="error")
-            clean_file(before, after, config)
-            return mne.io.read_raw_fif(after, verbose="error").get_data(rows, round(rate))
-
-    left = cleaned(data)
+    left = cleaner(data)[rows, unseen:]
     for low, high in _KIT_BANDS_HZ:
         name = f"KIT, 5 s, default chain: dB removed at {low}-{high} Hz, median channel"
         yield Figure(name, [_median_db(filtered(data), left, rate, (low, high))], at_least=0)
     brain = np.zeros_like(data)
     brain[rows] = _added_brain(mne.pick_info(raw.info, rows), data.shape[1])
-    passed = cleaned(data + brain), cleaned(data - brain)
+    passed = (cleaner(data + sign * brain)[rows, unseen:] for sign in (1, -1))
     distortion = metrics.distortion(*passed, filtered(brain), rate)
     yield Figure(f"KIT, 5 s, default chain: distortion of {_DIPOLES} added dipoles", [distortion])
 
