@@ -120,17 +120,10 @@ def movement(_: range) -> Iterator[Figure]:
 
     head_pos = mne.chpi.read_head_pos(path)
     raw = mne.io.RawArray(moving.copy(), to_info(layout, rate), round(times[0] * rate))
-    # MNE regularises anew at each position, so only without that do both keep the same harmonics.
-    for name, regularize, most in (("by default", "in", None), ("unregularised", None, 2)):
-        theirs = mne.preprocessing.maxwell_filter(
-            raw, CENTRE, head_pos=head_pos, regularize=regularize
-        ).get_data("mag")
-        ours = run(moving, *tracked, f"sss.regularize={bool(regularize)}")[0]
-        differences = [
-            100 * np.linalg.norm(x - theirs) / np.linalg.norm(theirs) for x in (ours, moving)
-        ]
-        yield Figure(f"Difference from maxwell_filter, {name} (%)", differences[:1], most)
-        yield Figure("  and that of the raw data (%)", differences[1:])
+    theirs = mne.preprocessing.maxwell_filter(raw, CENTRE, head_pos=head_pos).get_data("mag")
+    for name, ours in (("compensated", run(moving, *tracked)[0]), ("raw", moving)):
+        difference = 100 * np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
+        yield Figure(f"Difference from maxwell_filter, {name} (%)", [difference])
     away = millimetres(
         [transformed(np.linalg.inv(t), CENTRE)[0] for t in transforms],
         transformed(to_device, CENTRE),
