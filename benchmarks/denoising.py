@@ -71,9 +71,12 @@ STREAMS = ("clean", "fast")
 NEW_LINES = {"lines": [17, 41]}
 BOTH = {"clean": (None, None), "fast": (None, None)}
 CLEAN = {"clean": (None, None)}
+# A bound is about 25% above the median that was measured; for an error, above its excess over 1.
 WORN_SCENES = {
     "seated-paper": ScoredScene(worn("paper"), BOTH, has_peers=True),
-    "seated-card32": ScoredScene(worn("card32"), BOTH, has_peers=True),
+    "seated-card32": ScoredScene(
+        worn("card32"), {"clean": (1.06, 0.17), "fast": (3.5, 0.2)}, has_peers=True
+    ),
     "seated-wholehead": ScoredScene(worn("wholehead"), BOTH, has_peers=True),
     "seated-triaxial": ScoredScene(worn("triaxial:64"), BOTH, has_peers=True),
     "moving-card32": ScoredScene(worn("card32", turn_deg=10), CLEAN, has_peers=True),
