@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...core.block import Array
-from ...core.frames import FIDUCIALS, as_transform, as_vector, head_frame, transformed
+from ...core.frames import FIDUCIALS, Vector, as_transform, as_vector, head_frame, transformed
 from ...core.layout import Channel, Layout
 from ...formats.tables.coils import ListedCoil
 from .fields import magnetic_dipoles, normalize, random_directions, sunflower
@@ -128,6 +128,6 @@ def misplaced(rig: Rig, settings: SimulatorSettings, seeds: Seeds) -> Rig:
 def _head(points: Array, coils: int, device_to_head: Array) -> Layout:
     """From the fiducials, the coils and the shape, in that order."""
     vectors = tuple(map(as_vector, points))
-    fiducials = dict(zip(FIDUCIALS, vectors[:3], strict=True))
+    fiducials: dict[str, Vector] = dict(zip(FIDUCIALS, vectors[:3], strict=True))
     rest = vectors[3:]
     return Layout((), fiducials, as_transform(device_to_head), rest[:coils], rest[coils:])

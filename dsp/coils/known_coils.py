@@ -172,5 +172,5 @@ def _signed(patterns: Sequence[Pattern], groups: Array) -> Responses:
     most = max(noise.shared.shape[1] for noise in noises)
     shared = [np.pad(n.shared, ((0, 0), (0, most - n.shared.shape[1]))) for n in noises]
     # What is still out of phase shows error too.
-    variances = np.maximum([noise.own for noise in noises], steadier().imag ** 2)
+    variances = np.maximum([noise.own for noise in noises], np.imag(steadier()) ** 2)
     return Responses(values.real, variances, np.array(shared))

@@ -56,7 +56,7 @@ def steady_channels(valid: Array) -> tuple[Array, Array]:
     """Of (windows, channels) flags: the usable windows, and the channels valid in all of those."""
     counts = valid.sum(axis=1)
     windows = counts >= 0.75 * counts.max()
-    return windows, valid[windows].all(axis=0)
+    return windows, np.asarray(valid[windows].all(axis=0))
 
 
 def estimate_noise(samples: Array, valid: Array, floor: float) -> tuple[Noise, Array]:

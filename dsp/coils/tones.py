@@ -85,7 +85,7 @@ class Phasors:
     def pattern(self) -> Pattern:
         """The real field of the one coil that these windows hold. Its overall sign is arbitrary."""
         hz, values, noise = self.regress(self.principal_time_course())
-        return Pattern(hz, (values * np.exp(-1j * common_phase(values, noise.total))).real, noise)
+        return Pattern(hz, np.real(values * np.exp(-1j * common_phase(values, noise.total))), noise)
 
 
 class Windows:
@@ -97,7 +97,7 @@ class Windows:
         taper = np.sin(np.pi * (index + 0.5) / size) ** 2
         waves = np.exp(2j * np.pi * np.outer(index, cycles))
         drift = np.vander(np.linspace(-1, 1, size), _DRIFT_ORDER + 1)
-        design, root = np.hstack((waves.real, -waves.imag, drift)), np.sqrt(taper)
+        design, root = np.hstack((np.real(waves), -np.imag(waves), drift)), np.sqrt(taper)
         inverse = np.linalg.pinv(design * root[:, None]) * root
         bins = np.arange(_DRIFT_ORDER + 1, max(size // 2 + 1, _DRIFT_ORDER + _NOISE_BINS + 1))
         beside = bins[np.argsort(np.abs(bins - size * cycles[:, None]), axis=1)[:, :_NOISE_BINS]]
