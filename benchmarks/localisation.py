@@ -10,7 +10,7 @@ conductor and the layout, and not the sensors' errors. Nothing here has a bound.
 
 import argparse
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -23,17 +23,15 @@ from threadpoolctl import threadpool_limits
 from opmd.core.block import Array
 from opmd.core.errors import ConfigError
 from opmd.drivers.simulator import SimulatorSettings
-from opmd.drivers.simulator.fields import normalize
 from opmd.drivers.simulator.head import ShapedHead
+from opmd.offline.comparison.localisation import DipoleScan, explained, times, whitener
 
 # One dipole for each, in a place of its own, on top of the usual brain.
 TONES_HZ, TONE_NAM = (5, 14, 17, 24, 27, 35, 39, 43), 10
 BAND_HZ, NEIGHBOURS_HZ, M100_S = (2, 45), 3, 0.1
 # The gain over the band is the mean of those at these frequencies.
 GAIN_HZ = (3.5, 5, 8, 11, 14, 17, 20.5, 24, 27, 31, 35, 39, 43)
-GRID_M, FINER_M = 0.007, (0.003, 0.001)
-# Of a covariance's mean eigenvalue, added to its diagonal: the default of MNE's beamformer.
-LOADING = 0.05
+GRID_M = 0.007
 # The usual settings. The rank of least error would leave a small array too few dimensions.
 METHODS = {
     "untreated": peers.untreated,
@@ -46,51 +44,15 @@ METHODS = {
     "opmd, clean": Experiment.pipeline,
 }
 
-Goodness = Callable[[Array], Array]
-"""From the (places, primaries, 2) lead fields after cleaning to (places,), greatest at a source."""
 
-
-class SourceSpace:
-    """The places inside the simulated skull, in the layout's frame, and their lead fields."""
+class SourceSpace(DipoleScan):
+    """The places inside the simulated skull, from its centre, and their lead fields."""
 
     def __init__(self, experiment: Experiment) -> None:
         layout, simulation = experiment.layout, experiment.simulation
-        self._head, self.origin = ShapedHead(simulation.radius_m), np.array(simulation.origin_m)
-        self._points = layout.positions[layout.field_rows] - self.origin
-        self._axes = layout.orientations[layout.field_rows]
-        grid = self._inside(self.origin + GRID_M * _cube(round(simulation.radius_m / GRID_M)))
-        self._grid = grid[grid[:, 2] > self.origin[2] - 0.01]
-        self._fields = self.lead_fields(self._grid)
-
-    def lead_fields(self, places: Array) -> Array:
-        """(places, field channels, 2), orthonormal, without the nearly silent third direction."""
-        positions = np.repeat(places - self.origin, 3, axis=0)
-        dipoles = self._head.dipoles(positions, np.tile(np.eye(3), (len(places), 1)))
-        fields = dipoles(self._points, self._axes).reshape(-1, len(places), 3).swapaxes(0, 1)
-        return np.linalg.svd(fields, full_matrices=False)[0][..., :2]
-
-    def scan(self, gain: Array, goodness: Goodness, side: int = 0) -> Array:
-        """The best place, on ever finer grids. A `side` of 1 or -1 keeps to one hemisphere."""
-        within = side * (self._grid[:, 0] - self.origin[0]) >= 0
-        best = self._grid[within][goodness(_times(gain, self._fields[within])).argmax()]
-        for step in FINER_M:
-            places = self._inside(best + step * _cube(2))
-            best = places[goodness(_times(gain, self.lead_fields(places))).argmax()]
-        return best
-
-    def _inside(self, places: Array) -> Array:
-        distance = np.linalg.norm(places - self.origin, axis=1)
-        places, distance = places[distance > 0.015], distance[distance > 0.015]
-        skull = self._head.skull(normalize(places - self.origin))
-        return places[distance < 0.97 * np.linalg.norm(skull, axis=1)]
-
-
-def _cube(reach: int) -> Array:
-    return np.indices((2 * reach + 1,) * 3).reshape(3, -1).T - reach
-
-
-def _times(matrix: Array, fields: Array) -> Array:
-    return np.tensordot(fields, matrix, (1, 1)).swapaxes(1, 2)
+        self.origin, rows = np.array(simulation.origin_m), layout.field_rows
+        points, axes = layout.positions[rows] - self.origin, layout.orientations[rows]
+        super().__init__(ShapedHead(simulation.radius_m), points, axes, GRID_M)
 
 
 def cleaned_with_gains(experiment: Experiment, cleaner: Spatial | Pipeline) -> tuple[Array, Array]:
@@ -116,26 +78,13 @@ def cleaned_with_gains(experiment: Experiment, cleaner: Spatial | Pipeline) -> t
     return experiment.scored(cleaned), np.mean(found, axis=0)
 
 
-def whitener(samples: Array) -> Array:
-    """The inverse root of the loaded covariance of (primaries, n) real or complex samples."""
-    values, vectors = np.linalg.eigh((samples @ samples.conj().T).real)
-    return (vectors / np.sqrt(values + LOADING * values.mean())).T
-
-
-def explained(target: Array, fields: Array) -> Array:
-    """The power of a whitened pattern that the best dipole at each place accounts for."""
-    along = target @ fields
-    amounts = np.linalg.solve(fields.mT @ fields, along[..., None])[..., 0]
-    return (along.conj() * amounts).real.sum(axis=1)
-
-
 def power_ratio(line: Array, neighbours: Array, fields: Array) -> Array:
     """A line over its neighbouring bins, behind an LCMV beamformer at its best orientation.
 
     All are whitened by the data's covariance, so that the weights span the lead field itself.
     """
     along = line @ fields
-    noise = fields.mT @ _times((neighbours @ neighbours.conj().T).real, fields)
+    noise = fields.mT @ times((neighbours @ neighbours.conj().T).real, fields)
     return (along.conj() * np.linalg.solve(noise, along[..., None])[..., 0]).real.sum(axis=1)
 
 
@@ -153,11 +102,11 @@ def tone_errors(
             spectrum[:, (away > 0.3) & (away < NEIGHBOURS_HZ)],
         )
         local = whitener(neighbours)
-        place = space.scan(local @ gains[GAIN_HZ.index(tone_hz)], partial(explained, local @ line))
-        yield "dipole fit", np.linalg.norm(place - truth)
+        place = space.best(local @ gains[GAIN_HZ.index(tone_hz)], partial(explained, local @ line))
+        yield "dipole fit", np.linalg.norm(space.origin + place - truth)
         goodness = partial(power_ratio, in_band @ line, in_band @ neighbours)
-        place = space.scan(in_band @ gains.mean(axis=0), goodness)
-        yield "beamformer", np.linalg.norm(place - truth)
+        place = space.best(in_band @ gains.mean(axis=0), goodness)
+        yield "beamformer", np.linalg.norm(space.origin + place - truth)
 
 
 def auditory_errors(
@@ -175,11 +124,11 @@ def auditory_errors(
         if -side in places:
             other = np.linalg.qr(gain @ space.lead_fields(places[-side][None])[0])[0]
             without -= other @ other.T
-        places[side] = space.scan(without @ gain, partial(explained, without @ evoked), side)
+        places[side] = space.best(without @ gain, partial(explained, without @ evoked), side)
     for place, truth in zip(
         places.values(), experiment.simulation.dipoles_m["auditory"], strict=True
     ):
-        yield "auditory pair", np.linalg.norm(place - truth)
+        yield "auditory pair", np.linalg.norm(space.origin + place - truth)
 
 
 def errors_mm(rig: str, turn_deg: float, methods: list[str], rooms: range) -> Iterator[Figure]:

@@ -18,6 +18,7 @@ _MODULES = {
     "view": ["view"],
     "operate": ["status", "mark", "channels"],
     "clean": ["clean"],
+    "compare": ["compare"],
     "files": ["info", "export"],
     "report": ["report"],
     "tune": ["tune"],

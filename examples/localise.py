@@ -1,9 +1,9 @@
-"""From a cleaned recording to a source in MNE.
+"""From a raw file to a source estimate, in Python alone.
 
-    python examples/localise.py [RECORDING]
+    python examples/localise.py [RAW.fif EMPTY_ROOM.fif]
 
-RECORDING is a clean stream of `opmd record`, or the output of `opmd clean`. Without one, a phantom
-is simulated and cleaned first. The script finds the strongest source at 23 Hz with a beamformer.
+Without files, a phantom and its empty room are simulated first. The script cleans the recording,
+and finds the strongest source at 23 Hz with a beamformer.
 """
 
 import subprocess
@@ -14,51 +14,44 @@ from pathlib import Path
 import mne
 import numpy as np
 
-from opmd.daemon import chain_forward
+from opmd import offline
 
 BAND_HZ = (21.0, 25.0)
 SETTLING_S = 2.0
 
 
-def opmd(*arguments: object) -> None:
-    command = [sys.executable, "-m", "opmd.cli", *map(str, arguments)]
-    subprocess.run(command, check=True, stdout=sys.stderr)
+def simulate(folder: Path) -> tuple[Path, Path]:
+    raw, empty = folder / "phantom_raw.fif", folder / "empty_raw.fif"
+    command = [sys.executable, "-m", "opmd.cli", "simulate", "card32"]
+    phantom = ["--scene", "phantom", "--set", "simulate.phantom_m=[0.02, -0.01, 0.05]"]
+    for arguments in (
+        ["-o", str(raw), "--seconds", "10", *phantom],
+        ["-o", str(empty), "--seconds", "20", "--scene", "empty", "--seed", "1"],
+    ):
+        subprocess.run(command + arguments, check=True, stdout=sys.stderr)
+    return raw, empty
 
 
-def simulate(folder: Path) -> Path:
-    empty, calibration, raw, cleaned = (
-        folder / name for name in ("empty_meg.bin", "room.npz", "raw_meg.bin", "clean_meg.bin")
-    )
-    opmd("simulate", "card32", "-o", empty, "--scene", "empty", "--seconds", 20, "--seed", 1)
-    phantom = ("--scene", "phantom", "--set", "simulate.phantom_m=[0.02, -0.01, 0.05]")
-    opmd("simulate", "card32", "-o", raw, *phantom, "--seconds", 10)
-    opmd("calibrate", empty, "-o", calibration)
-    opmd("clean", raw, "-o", cleaned, "--calibration", calibration)
-    return cleaned
-
-
-def localise(recording: Path, folder: Path) -> None:
-    opmd("export", recording, "-o", folder / "clean_raw.fif")
-    raw = mne.io.read_raw_fif(folder / "clean_raw.fif", preload=True).pick("mag")
-    raw.filter(*BAND_HZ).crop(SETTLING_S)
+def localise(raw_path: Path, empty_path: Path) -> None:
+    raw, empty = mne.io.read_raw_fif(raw_path), mne.io.read_raw_fif(empty_path)
+    cleaned = offline.clean(raw, empty_room=empty)
+    cleaned.pick("mag", exclude="bads").filter(*BAND_HZ).crop(SETTLING_S)
 
     # A sphere stands in for the head here. With an MRI, use its BEM and source space instead.
-    sites = mne.transforms.apply_trans(
-        raw.info["dev_head_t"], [c["loc"][:3] for c in raw.info["chs"]]
-    )
-    centre, radius = fit_sphere(sites)
+    sites = [channel["loc"][:3] for channel in cleaned.info["chs"]]
+    centre, radius = fit_sphere(mne.transforms.apply_trans(cleaned.info["dev_head_t"], sites))
     head = mne.make_sphere_model(centre, head_radius=None)
     grid = mne.setup_volume_source_space(pos=5.0, sphere=(*centre, radius - 0.02), exclude=20)
-    forward = mne.make_forward_solution(raw.info, None, grid, head)
+    forward = mne.make_forward_solution(cleaned.info, None, grid, head)
 
-    forward, rank = chain_forward(forward, recording, BAND_HZ, start_s=SETTLING_S)
+    forward, rank = offline.chain_forward(forward, cleaned, BAND_HZ)
 
-    covariance = mne.compute_raw_covariance(raw, rank=rank)
+    covariance = mne.compute_raw_covariance(cleaned, rank=rank)
     beamformer = mne.beamformer.make_lcmv(
-        raw.info, forward, covariance, pick_ori="max-power", reduce_rank=True, rank=rank
+        cleaned.info, forward, covariance, pick_ori="max-power", reduce_rank=True, rank=rank
     )
-    power = mne.beamformer.apply_lcmv_cov(covariance, beamformer).data
-    x, y, z = 1000 * (forward["source_rr"][power.argmax()] - centre)
+    estimate = mne.beamformer.apply_lcmv_cov(covariance, beamformer)
+    x, y, z = 1000 * (forward["source_rr"][estimate.data.argmax()] - centre)
     print(f"Strongest source: ({x:.0f}, {y:.0f}, {z:.0f}) mm from the centre of the head")
 
 
@@ -71,5 +64,4 @@ def fit_sphere(points: np.ndarray) -> tuple[np.ndarray, float]:
 if __name__ == "__main__":
     mne.set_log_level("ERROR")
     with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch)
-        localise(Path(sys.argv[1]) if sys.argv[1:] else simulate(folder), folder)
+        localise(*(map(Path, sys.argv[1:]) if sys.argv[1:] else simulate(Path(scratch))))

@@ -8,10 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .calls import calibrate, clean
+    from .calls import calibrate, clean, compare
     from .forward import chain_forward
 
-__all__ = ["calibrate", "chain_forward", "clean"]
+__all__ = ["calibrate", "chain_forward", "clean", "compare"]
 
 
 def __getattr__(name: str) -> Any:

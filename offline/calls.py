@@ -1,6 +1,6 @@
 """The commands `clean`, `calibrate` and `compare` as Python calls, on MNE's Raw or on files."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike, fspath
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -18,6 +18,9 @@ from ..formats.store.output import refuse_existing
 from ..pipeline.config.parsing import Layer, from_options, parse, read_options, read_toml
 from ..pipeline.config.schema import Config
 from .calibration import calibrate_recording, configured_calibration
+from .comparison.excerpt import DEFAULT_S
+from .comparison.outcome import MethodComparison
+from .comparison.procedure import Procedure
 from .in_memory import clean_to_raw
 
 AnyPath: TypeAlias = str | PathLike[str]
@@ -127,6 +130,52 @@ def calibrate(
     if output is not None:
         save_calibration(Path(output), calibration, overwrite)
     return calibration
+
+
+def compare(
+    raw: Source,
+    *,
+    empty_room: Source | None = None,
+    calibration: Calibration | AnyPath | None = None,
+    seconds: float = DEFAULT_S,
+    progress: Callable[[float], None] | None = None,
+    config: AnyPath | None = None,
+    stages: str | Sequence[str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    **read: Any,
+) -> MethodComparison:
+    """Compare opmd with regression, HFC, AMM, SSP and S3P, as `opmd compare` does.
+
+    Parameters
+    ----------
+    raw : mne.io.Raw or path-like
+        Raw data of 20 s or more. It is not changed.
+    empty_room, calibration : optional
+        As for `clean`. SSP and S3P need one of them.
+    seconds : float
+        How much of the recording to use.
+    progress : callable, optional
+        It is called with the fraction that is done.
+    config, stages, settings, **read
+        As for `clean`. They set opmd's own chain, and the `filter` stage of all methods.
+
+    Returns
+    -------
+    comparison : MethodComparison
+        `print` it for the table. `to_dict` gives the figures, and `save` writes the page.
+
+    Raises
+    ------
+    OpmdError
+        If the recording is too short or has been cleaned, or the empty room does not suit.
+    """
+    options = _options(read)
+    with _open(raw, options) as recording:
+        procedure = Procedure(recording, _config(config, stages, settings), seconds)
+    fitted = _calibration(empty_room, calibration, procedure.room_config(), options)
+    return MethodComparison(
+        procedure.run(fitted, progress or (lambda _: None)), recording.path.name
+    )
 
 
 def _open(source: Source, options: ReadOptions) -> Recording:

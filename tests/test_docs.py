@@ -6,6 +6,7 @@ import pytest
 
 import opmd.clients
 import opmd.daemon
+import opmd.offline
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -17,7 +18,7 @@ def test_the_public_names_exist_and_all_exports_are_listed():
     for name in listed:
         module, _, member = name.rpartition(".")
         assert hasattr(import_module(module), member), name
-    for package in (opmd.clients, opmd.daemon):
+    for package in (opmd.clients, opmd.daemon, opmd.offline):
         assert {f"{package.__name__}.{member}" for member in package.__all__} <= listed
 
 

@@ -13,6 +13,7 @@ EXPECTED = {
     "subscribe": "RawArray",
     "feedback": "ms old",
     "evoked": "trials:",
+    "localise": "(20, -10, 50) mm",
 }
 
 

@@ -15,7 +15,7 @@ from ..numerics.stft import hann, window_size
 from .ssp import decline_if_costly, rank_too_high
 
 # Above this many channels the patterns are fitted only for a chain that asks for them.
-_CHEAP_CHANNELS = 200
+CHEAP_CHANNELS = 200
 # So many patterns are stored unasked, so that one calibration suits the usual ranks.
 _STORED_RANK = 10
 _MIN_WINDOWS = 8
@@ -70,7 +70,7 @@ class S3p(Windowed[S3pSettings], CalibratedStage[S3pSettings]):
 
     @classmethod
     def fit(cls, settings: S3pSettings, empty_room: EmptyRoom) -> Arrays:
-        decline_if_costly(cls.name, empty_room, _CHEAP_CHANNELS)
+        decline_if_costly(cls.name, empty_room, CHEAP_CHANNELS)
         size = window_size(settings.window_s, empty_room.rate)
         if empty_room.raw.shape[1] < _MIN_WINDOWS * size:
             raise UnmetRequirement(

@@ -21,6 +21,7 @@ _MAX_POWER_GAIN = 1.2  # Of one channel, by the cleaning.
 _MIN_RESIDUAL_PEAK = 5  # In amplitude, over the floor nearby.
 _MIN_NEW_PEAK = 2  # The same, after cleaning by an earlier calibration alone.
 _MAX_FLOOR_CHANGE = 1.5  # Of one sensor, either way, since the calibration.
+_CHECK_CLEANING = "Check their positions and axes, and clean with a recent empty room."
 
 
 def needing_attention(report: ReportData, summary: SpectralSummary) -> list[str]:
@@ -60,7 +61,7 @@ def in_brief(report: ReportData, summary: SpectralSummary) -> list[str]:
         sentences.append(
             f"Cleaning shields by a factor of {before / after:.3g} "
             f"({20 * np.log10(before / after):.0f} dB) over {BAND_HZ[0]:g}-{BAND_HZ[1]:g} Hz. That "
-            "says nothing of the brain signal kept: judge that by the evoked responses."
+            "says nothing of the brain signal kept: `opmd compare` measures that."
         )
     last = list(report.recordings.values())[-1]
     for stage in last.details.get("Chain") or () if last.is_cleaned else ():
@@ -117,11 +118,11 @@ def _noise(report: ReportData, summary: SpectralSummary) -> list[str]:
     if len(report.recordings) > 1:
         before, after = summary.power[:, :, summary.band].sum(axis=2)
         if worse := [names[at] for at in np.flatnonzero(after > _MAX_POWER_GAIN * before)]:
-            sentences.append(f"Cleaning added noise to {listing(worse)}. Calibrate again.")
+            sentences.append(f"Cleaning added noise to {listing(worse)}. {_CHECK_CLEANING}")
         if lines := find_lines(summary.frequencies, summary.typical[-1], _MIN_RESIDUAL_PEAK):
             sentences.append(
                 f"After cleaning, peaks remain at {_frequencies(lines)}. Unless they come from the "
-                "head, calibrate again."
+                "head, find their source, or name their bands in fsssc.remove_hz."
             )
     return sentences
 

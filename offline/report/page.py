@@ -1,8 +1,7 @@
 """The report's HTML page: its findings, figures and tables, assembled with `mne.Report`."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,13 +19,13 @@ from .askew import find_askew
 from .calibration_drift import Comparison, compare
 from .data import ReportData, gather
 from .findings import changes_since, in_brief, needing_attention
+from .markup import Cells, bullets, html_table
 from .spectral_summary import EVOKED_BAND_HZ, SpectralSummary, average_trials, summarize_spectra
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_TRIGGER_CODES, _MAX_TABLE_ROWS = 6, 200
-_Rows = Sequence[Sequence[object]]
+_MAX_TRIGGER_CODES = 6
 
 
 def write_report(
@@ -73,16 +72,16 @@ def write_report(
         if comparison and not changes:
             brief.append("The room and the sensors are as they were in the calibration.")
 
-        page = Report(title=escape(f"opmd report: {recording.name}"), image_format="png")
-        page.add_html(_bullets(attention), "What needs attention", tags="summary")
+        page = Report(title=f"opmd report: {recording.name}", image_format="png")
+        page.add_html(bullets(attention), "What needs attention", tags="summary")
         files = [f"{label}: {each.path.name}" for label, each in report.recordings.items()]
-        page.add_html(_bullets([*files, *brief]), "In brief", tags="summary")
+        page.add_html(bullets([*files, *brief]), "In brief", tags="summary")
         for title, figure, caption in _figures(report, summary, comparison):
             if figure:
-                page.add_figure(figure, escape(title), caption=escape(caption), tags="figure")
+                page.add_figure(figure, title, caption=caption, tags="figure")
         for title, header, rows in _tables(report, askew or []):
             if rows:
-                page.add_html(_table(header, rows), title, tags="table")
+                page.add_html(html_table(header, rows), title, tags="table")
         with staged(output, overwrite) as draft:
             page.save(draft, open_browser=False)
     return attention + brief
@@ -100,14 +99,14 @@ def _figures(
         yield "The room against the calibration", figure, caption
         floors = {"In the calibration": comparison.floor_then, "Now": comparison.floor_now}
         figure = spectral_plots.floors(comparison.names, floors)
-        yield "The sensors against the calibration", figure, "The floor at 100-200 Hz."
+        yield "The sensors against the calibration", figure, "Each sensor's noise at 100-200 Hz."
     yield "Sensors on the head", *head_plot.sensors_on_head(report.main.layout)
     yield "Traces", time_plots.traces(report), "Each trace is shown about its own mean."
     if summary.measured.any():
         caption = "Each faint line is a channel. Gaps and masked spans are left out."
         yield "Spectra", spectral_plots.spectra(report, summary), caption
         floors = dict(zip(report.recordings, summary.floor, strict=True))
-        caption = "The median of the spectrum over 20-100 Hz, which lines do not affect."
+        caption = "The median of the spectrum over 20-100 Hz, which narrow peaks do not affect."
         figure = spectral_plots.floors([*report.layout.names], floors)
         yield "Noise of each channel", figure, caption
         if len(report.recordings) > 1:
@@ -122,14 +121,14 @@ def _figures(
             band = "-".join(f"{edge:g}" for edge in EVOKED_BAND_HZ)
             caption = f"The average of {evoked.trials} trials, {band} Hz with zero phase."
             yield f"Evoked: {name}", time_plots.evoked_response(report, evoked), caption
-    caption = "Each live model's strongest components. Before the first, only the calibration acts."
+    caption = "The strongest interference in each model that FSSSC learnt from this recording."
     yield "What was removed when", time_plots.removed(report), caption
     yield "Timeline", time_plots.timeline(report), "Events, and channels while they were masked."
 
 
 def _tables(
     report: ReportData, askew: list[dict[str, Any]]
-) -> Iterator[tuple[str, Sequence[str], _Rows]]:
+) -> Iterator[tuple[str, Sequence[str], Cells]]:
     """The title, header and rows of each table."""
 
     def at(sample: int) -> str:
@@ -146,17 +145,3 @@ def _tables(
     yield "Gaps", ("At (s)", "Samples", "Reason"), rows
     markers = report.of_kind("marker")
     yield "Markers", ("At (s)", "Text"), [(at(e.sample), e.fields.get("text")) for e in markers]
-
-
-def _bullets(sentences: Iterable[str]) -> str:
-    return "<ul>" + "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences) + "</ul>"
-
-
-def _table(header: Sequence[str], rows: _Rows) -> str:
-    def line(cells: Sequence[object], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
-
-    shown, omitted = rows[:_MAX_TABLE_ROWS], rows[_MAX_TABLE_ROWS:]
-    body = line(header, "th") + "".join(line(row, "td") for row in shown)
-    rest = f"<p>And {len(omitted)} more.</p>" if omitted else ""
-    return f'<table class="table table-sm table-striped">{body}</table>{rest}'
