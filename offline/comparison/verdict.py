@@ -117,12 +117,10 @@ def conclusion(figures: Figures) -> Iterator[str]:
     ours = figures.methods.get(OPMD)
     if ours and _effective(ours) > _NOISE_FACTOR * _effective(best):
         yield f"On this file {best.name} is better than opmd's chain."
-    yield from _exceptions(best, [score for score in others if score.name != UNTREATED], others)
+    yield from _exceptions(best, others)
 
 
-def _exceptions(
-    best: MethodScore, methods: list[MethodScore], others: list[MethodScore]
-) -> Iterator[str]:
+def _exceptions(best: MethodScore, others: list[MethodScore]) -> Iterator[str]:
     if (own_mm := best.localisation_mm) is not None:
         rival = min(others, key=lambda score: score.localisation_mm or 0)
         mm = rival.localisation_mm or 0
@@ -136,7 +134,8 @@ def _exceptions(
                 f"But {name} gives the clearer evoked response: {snrs_db[name]:.1f} dB against "
                 f"{own_db:.1f}. An artifact of the stimulus would also count as a response."
             )
-    rival = min(methods, key=lambda score: score.distortion, default=best)
+    near = [score for score in others if _effective(score) < 2 * _effective(best)]
+    rival = min(near, key=lambda score: score.distortion, default=best)
     if rival.distortion < best.distortion - _DISTORTION:
         yield (
             f"But {rival.name} changes the brain's signal less, by {rival.distortion:.2f} against "
