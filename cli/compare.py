@@ -1,7 +1,9 @@
 """`opmd compare`."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
+from shlex import quote
 from typing import Annotated, Any
 
 from typer import Argument, Option
@@ -49,7 +51,13 @@ def compare(
             check_page_name(output, overwrite)
             procedure = Procedure(opened, settings, seconds)
         calibration = configured_calibration(procedure.room_config(), options)
-        comparison = MethodComparison(procedure.run(calibration, progress), recording.name)
+        figures = procedure.run(calibration, progress)
+    flags = (
+        f"--{name.replace('_', '-')} {quote(str(x))}"
+        for name, x in read_flags.items()
+        if x is not None
+    )
+    comparison = MethodComparison(replace(figures, read_flags=" ".join(flags)), recording.name)
     print(comparison.to_json() if as_json else comparison, flush=True)
     comparison.save(output, overwrite)
     log.info("Wrote %s", output)

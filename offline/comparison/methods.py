@@ -6,7 +6,6 @@ from typing import Any
 
 from ...core.changes import Calibration
 from ...dsp.geometry.harmonics import moments
-from ...dsp.stages.registry import STAGES
 from ...pipeline.config.parsing import validate
 from ...pipeline.config.schema import Config
 from .excerpt import Excerpt
@@ -16,6 +15,7 @@ _HFC_ORDERS, _SSP_RANKS, _S3P_RANKS = (1, 2, 3), (1, 2, 3, 5, 8, 12, 16), (1, 2,
 # SPM's order is 9. A smaller array gets the highest that it can hold, down to this.
 _AMM_ORDERS, _AMM_EXTERNAL_ORDER, _AMM_CORRELATION = (9, 8, 7, 6), 2, 0.98
 _REGRESSION_WINDOW_S = 10.0
+_SHARED_SECTIONS = ("head", "health", "pose", "triggers")
 _NEEDS_ROOM = "It needs an empty room: pass --empty-room."
 
 
@@ -29,19 +29,14 @@ class Candidate:
     sections: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def table(self, base: Config) -> dict[str, Any]:
-        """What a configuration must say of the chain: these settings, and the user's filter."""
+        """The configuration that cleans in this way: these settings, and the user's that apply."""
         given = base.model_dump(mode="json", exclude_unset=True, exclude_none=True)
-        if self.stages is None:
-            return {"stages": base.stages and list(base.stages)} | {
-                name: given[name] for name in base.chain if name in given
-            }
-        return {"stages": list(self.stages), "filter": given.get("filter"), **self.sections}
+        own = ("stages", *base.chain) if self.stages is None else ("filter",)
+        table = {key: given[key] for key in (*own, *_SHARED_SECTIONS) if given.get(key)}
+        return table | ({"stages": list(self.stages), **self.sections} if self.stages else {})
 
     def config(self, base: Config) -> Config:
-        if self.stages is None:
-            return base
-        chain = validate({k: v for k, v in self.table(base).items() if v is not None}, Config)
-        return base.model_copy(update={key: getattr(chain, key) for key in ("stages", *STAGES)})
+        return base if self.stages is None else validate(self.table(base), Config)
 
 
 def candidates(

@@ -165,11 +165,10 @@ class Procedure:
         if evoked := measures.evoked(excerpt, cleaned):
             figures.evoked_ft[name] = evoked[1], 1e15 * evoked[2]
         errors_mm = [s.localisation_mm for s in sources if s.localisation_mm is not None]
-        table = {key: value for key, value in candidate.table(self._config).items() if value}
         figures.methods[name] = MethodScore(
             name=name,
             setting=candidate.setting,
-            configuration=tomli_w.dumps(table),
+            configuration=tomli_w.dumps(candidate.table(self._config)),
             noise_ft=noise_ft,
             kept=kept,
             distortion=distortion,

@@ -1,9 +1,14 @@
 """The figures of a comparison. They hold no sample, and `to_dict` no name and no date."""
 
+import tomllib
 from dataclasses import asdict, dataclass, field
+from numbers import Real
 from typing import Any
 
+import tomli_w
+
 from ...core.block import Array
+from ...dsp.stages.registry import STAGES
 
 
 @dataclass(frozen=True)
@@ -68,16 +73,31 @@ class Figures:
     onset_name: str = ""
     evoked_ft: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     """By method, times in seconds and the (primaries, times) average. For the page alone."""
+    read_flags: str = ""
+    """The options that it took to read the file, as they are typed."""
 
     def to_dict(self) -> dict[str, Any]:
-        return _rounded(
-            {
-                **self.facts,
-                "frequencies_hz": self.frequencies_hz,
-                "methods": {name: asdict(score) for name, score in self.methods.items()},
-                "skipped": self.skipped,
-            }
-        )
+        methods = {
+            name: asdict(score) | {"configuration": _anonymous(score.configuration)}
+            for name, score in self.methods.items()
+        }
+        spectra = {"frequencies_hz": self.frequencies_hz}
+        return _rounded(self.facts | spectra | {"methods": methods, "skipped": self.skipped})
+
+
+def _anonymous(configuration: str) -> str:
+    """The stages and their numbers. Other settings can hold names, paths and a head's shape."""
+
+    def is_numeric(value: Any) -> bool:
+        return all(map(is_numeric, value)) if isinstance(value, list) else isinstance(value, Real)
+
+    table = tomllib.loads(configuration)
+    sections = {
+        stage: {key: value for key, value in table[stage].items() if is_numeric(value)}
+        for stage in STAGES
+        if stage in table
+    }
+    return tomli_w.dumps(({"stages": table["stages"]} if "stages" in table else {}) | sections)
 
 
 def _rounded(value: Any) -> Any:

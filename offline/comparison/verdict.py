@@ -150,6 +150,7 @@ def how_to_apply(figures: Figures) -> tuple[str, str]:
     configuration = recommended(figures).configuration
     command = "opmd clean RECORDING -o clean_raw.fif"
     command += " --calibration EMPTY_ROOM" * bool(figures.facts["empty_room_s"])
+    command += f" {figures.read_flags}" * bool(figures.read_flags)
     if configuration:
         return f"Save this as chain.toml, and run: {command} --config chain.toml", configuration
     return f"It needs no configuration. Run: {command}", ""

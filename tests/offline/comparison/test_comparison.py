@@ -79,6 +79,11 @@ def test_the_json_has_no_names_or_dates(raw, comparison):
     text = comparison.to_json()
     assert not [name for name in (*raw.ch_names, "2023-", "Raw") if name in text]
     assert len(text) < 60_000
+    figures = comparison._figures
+    named = '[head]\nforward = "jo-fwd.fif"\n[physio]\necg = "JO"\n[fsssc]\ngamma = 5\n'
+    methods = {"opmd": replace(figures.methods["opmd"], configuration=named)}
+    sent = replace(figures, methods=methods).to_dict()["methods"]["opmd"]["configuration"]
+    assert tomllib.loads(sent) == {"fsssc": {"gamma": 5}, "physio": {}}
 
 
 def test_another_method_that_does_better_is_named(comparison):
