@@ -8,7 +8,8 @@ from ...core.block import Array
 from ...drivers.simulator.fields import normalize
 from ...drivers.simulator.head import ShapedHead
 
-_FINER_M = (0.003, 0.001)
+# The steps of the search after the grid, and how many of each it may take.
+_FINER_M = ((0.003, 2), (0.001, 4))
 # Of a covariance's mean eigenvalue, added to its diagonal: the default of MNE's beamformer.
 _LOADING = 0.05
 # The places whose lead fields are made at once, which bounds the memory.
@@ -28,7 +29,7 @@ class DipoleScan:
         self._grid = grid[grid[:, 2] > -0.0101]
         parts = np.array_split(self._grid, len(self._grid) // _PLACES_AT_ONCE + 1)
         self._fields = np.concatenate([self.lead_fields(part) for part in parts])
-        self._finer: dict[tuple[float, ...], tuple[Array, Array]] = {}
+        self._known: dict[tuple[float, ...], Array] = {}
 
     def lead_fields(self, places: Array) -> Array:
         """(places, channels, 2), orthonormal, without the nearly silent third direction."""
@@ -37,16 +38,23 @@ class DipoleScan:
         return np.linalg.svd(fields, full_matrices=False)[0][..., :2]
 
     def best(self, gain: Array, goodness: Goodness, side: int = 0) -> Array:
-        """The best place, on ever finer grids. A `side` of 1 or -1 keeps to one hemisphere."""
+        """The best place, to a millimetre. A `side` of 1 or -1 keeps to one hemisphere."""
         within = side * self._grid[:, 0] >= 0
         best = self._grid[within][goodness(times(gain, self._fields[within])).argmax()]
-        for step in _FINER_M:
-            if (key := (step, *best.round(6))) not in self._finer:
-                places = self._inside(best + step * _cube(2))
-                self._finer[key] = places, self.lead_fields(places)
-            places, fields = self._finer[key]
-            best = places[goodness(times(gain, fields)).argmax()]
+        for step, most_moves in _FINER_M:
+            for _ in range(most_moves):
+                places = self._inside(best + step * _cube(1))
+                before, best = best, places[goodness(times(gain, self._near(places))).argmax()]
+                if np.array_equal(before, best):
+                    break
         return best
+
+    def _near(self, places: Array) -> Array:
+        """`lead_fields`, kept for the next search, which is likely to end nearby."""
+        keys = [tuple(place) for place in places.round(6).tolist()]
+        if new := [key for key in keys if key not in self._known]:
+            self._known.update(zip(new, self.lead_fields(np.array(new)), strict=True))
+        return np.array([self._known[key] for key in keys])
 
     def _inside(self, places: Array) -> Array:
         distance = np.linalg.norm(places, axis=1)

@@ -133,7 +133,7 @@ def test_report_inspects_a_file_with_the_settings_of_set(path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "command", ["serve", "calibrate", "clean", "info", "export", "report", "tune"]
+    "command", ["serve", "calibrate", "clean", "compare", "info", "export", "report", "tune"]
 )
 def test_each_command_that_reads_a_recording_has_every_read_option(command):
     parameters = get_command(application([command])).commands[command].params
