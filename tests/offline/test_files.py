@@ -63,7 +63,8 @@ def test_the_user_is_told_if_the_live_run_took_its_models_at_other_samples(tmp_p
     simulated(raw, 12, lines=[17])
     # The run has no `model` event, as if the first model had come after the recording's end.
     cleaned = clean_file(raw, tmp_path / "late_meg.bin", config)
-    models = [event for event in cleaned.events if event.kind == "model"]
+    ahead, *models = [event for event in cleaned.events if event.kind == "model"]
+    assert ahead.sample == 0
     assert f"from {models[0].sample / 500:.1f} s on this differs" in caplog.text
     caplog.clear()
     raw = run.stream("punctual")
