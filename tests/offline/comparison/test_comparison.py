@@ -21,6 +21,8 @@ from support.raws import RATE, simulated
 from support.viewer import CHROMIUM, chromium
 
 mne.set_log_level("error")
+# The first test also pays for the comparison that they share.
+pytestmark = pytest.mark.timeout(600)
 
 
 @pytest.fixture(scope="module")
