@@ -39,7 +39,7 @@ def compare(
     from ..offline.calibration import configured_calibration
     from ..offline.comparison.outcome import MethodComparison
     from ..offline.comparison.page import check_page_name
-    from ..offline.comparison.procedure import Procedure
+    from ..offline.comparison.procedure import ComparisonRun
     from ..pipeline.config.parsing import read_options
     from ..pipeline.config.schema import load_config
 
@@ -49,7 +49,7 @@ def compare(
     with progress_bar(f"Comparing on {recording.name}") as progress:
         with open_recording(recording, options) as opened:
             check_page_name(output, overwrite)
-            procedure = Procedure(opened, settings, seconds)
+            procedure = ComparisonRun(opened, settings, seconds)
         calibration = configured_calibration(procedure.room_config(), options)
         figures = procedure.run(calibration, progress)
     flags = (

@@ -20,7 +20,7 @@ from ..pipeline.config.schema import Config
 from .calibration import calibrate_recording, configured_calibration
 from .comparison.excerpt import DEFAULT_S
 from .comparison.outcome import MethodComparison
-from .comparison.procedure import Procedure
+from .comparison.procedure import ComparisonRun
 from .in_memory import clean_to_raw
 
 AnyPath: TypeAlias = str | PathLike[str]
@@ -171,7 +171,7 @@ def compare(
     """
     options = _options(read)
     with _open(raw, options) as recording:
-        procedure = Procedure(recording, _config(config, stages, settings), seconds)
+        procedure = ComparisonRun(recording, _config(config, stages, settings), seconds)
     fitted = _calibration(empty_room, calibration, procedure.room_config(), options)
     return MethodComparison(
         procedure.run(fitted, progress or (lambda _: None)), recording.path.name

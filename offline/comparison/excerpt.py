@@ -131,8 +131,10 @@ def read_excerpt(recording: Recording, config: Config, seconds: float) -> Excerp
         unmarked[max(0, stretch.first - first) : max(0, stretch.stop - first)] = False
     bad = bad_channels([*recording.events, *events], first, first + samples)
     rows = np.array([row for row in layout.rows("primary") if layout.names[row] not in bad], int)
+    # A planar gradiometer's numbers cannot be pooled with a magnetometer's.
+    rows = rows[np.array([layout.channels[row].unit == "T" for row in rows], bool)]
     if not len(rows):
-        raise OpmdError(f"{path} has no good primary channel. `opmd report` shows what is wrong.")
+        raise OpmdError(f"{path} has no good magnetometer on the head. See `opmd report`.")
     start_s, onsets = (first - recording.first) / rate, onsets - first
     excerpt = Excerpt(layout, rate, raw, masks, start_s, band_hz, rows, unmarked, onsets, name)
     if excerpt.scored.sum() < _MIN_SCORED_S * excerpt.scored_rate:

@@ -36,7 +36,7 @@ _WORTHWHILE = 1.03
 _LEARNER_COST = 15
 
 
-class Procedure:
+class ComparisonRun:
     """A comparison of methods on one recording. Making it reads the data; `run` does the work."""
 
     def __init__(self, recording: Recording, config: Config, seconds: float) -> None:
