@@ -1,4 +1,6 @@
+import math
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,7 +15,6 @@ EXPECTED = {
     "subscribe": "RawArray",
     "feedback": "ms old",
     "evoked": "trials:",
-    "localise": "(20, -10, 50) mm",
 }
 
 
@@ -34,3 +35,6 @@ def test_the_example_runs(example, request, tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout
     assert EXPECTED.get(example.stem, "") in done.stdout
+    if example.stem == "localise":
+        found_mm = [int(number) for number in re.findall(r"-?\d+", done.stdout)]
+        assert math.dist(found_mm, (20, -10, 50)) < 5  # The step of its grid.
