@@ -71,9 +71,9 @@ def _annotate(raw: CleanedRaw, cleaned: Recording, source: mne.io.BaseRaw | None
     names, first = cleaned.layout.names, cleaned.first
     raw.set_annotations(to_annotations(events, names, cleaned.rate, first, cleaned.stop))
     if source is not None:
-        given = source.annotations
-        markers = [event.kind == "marker" for event in from_annotations(source, first)]
-        own = given[np.flatnonzero(markers)]
+        own = source.annotations.copy()
+        events = from_annotations(source, first)
+        own.delete([at for at, event in enumerate(events) if event.kind != "marker"])
         raw.annotations.append(
             own.onset, own.duration, own.description, own.ch_names, extras=own.extras
         )

@@ -110,7 +110,8 @@ def recording_of(raw: "BaseRaw", path: Path, options: ReadOptions) -> Recording:
         check_length(int(raw.n_times), len(raw.ch_names), path)
         description, note = _split_description(raw.info["description"])
         if escaped := {old: new for old, new in note.names.items() if old in raw.ch_names}:
-            raw = raw.copy().rename_channels(escaped)
+            raw = raw.copy()
+            raw.rename_channels(escaped)
         first_samp = int(raw.first_samp)
         first, aux_types = first_samp + note.offset, aux_types_of(raw.info)
         layout, events = from_info(raw.info), from_annotations(raw, first)

@@ -73,7 +73,7 @@ def times(matrix: Array, fields: Array) -> Array:
 
 def whitener(samples: Array) -> Array:
     """The inverse root of the loaded covariance of (primaries, n) real or complex samples."""
-    values, vectors = np.linalg.eigh((samples @ samples.conj().T).real)
+    values, vectors = np.linalg.eigh(np.real(samples @ samples.conj().T))
     return (vectors / np.sqrt(values + _LOADING * values.mean())).T
 
 

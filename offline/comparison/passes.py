@@ -74,7 +74,7 @@ def run_pass(
         bad = tuple(row for row in keep(chain.process(block)) if row not in excerpt.rows)
         for hz in gains if at in instants else ():
             response = chain.response(hz, unit, bad, temporal=False)
-            gains[hz] += response[excerpt.rows].real / len(instants)
+            gains[hz] += np.real(response[excerpt.rows]) / len(instants)
         advance(block.samples / excerpt.rate)
     keep(chain.flush())
     return Output(excerpt.decimated(data).astype(float), events, gains)

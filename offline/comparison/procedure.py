@@ -82,7 +82,7 @@ class ComparisonRun:
             plus, minus = (self._pass(candidate, self._probed, sign) for sign in (1, -1))
             # The untreated data come first.
             meter = meter or measures.ProbeMeter(
-                self._probed, self._probes, self._config.filter, plus, minus
+                self._probed, self._probes, self._spec(candidate).settings_of("filter"), plus, minus
             )
             self._score(figures, name, candidate, *meter.measure(plus, minus))
         return figures
