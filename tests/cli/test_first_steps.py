@@ -28,7 +28,7 @@ def test_calibrate_and_clean_say_what_they_did_and_ignore_another_files_unit(tmp
     calibrate(room, raw, config=config)
     said = capsys.readouterr().out
     assert "from 1.0 s of 10 channels at 500 Hz" in said and "Nothing for fsssc" in said
-    clean(raw, tmp_path / "out_meg.bin", room, config=config, stages="filter,gradiometer")
+    clean([raw], tmp_path / "out_meg.bin", room, config=config, stages="filter,gradiometer")
     assert "1.0 s of 11 channels" in capsys.readouterr().out
     with pytest.raises(ConfigError, match="--unit 'uT'"):
-        clean(raw, tmp_path / "other_meg.bin", unit="uT")
+        clean([raw], tmp_path / "other_meg.bin", unit="uT")

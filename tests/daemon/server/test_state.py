@@ -44,7 +44,7 @@ def test_everything_comes_back_until_a_proper_stop(state, spec, paper_room):
     for _ in range(2):
         choices, warnings, store = restart(spec)
         assert choices.current.calibration.created_ns == paper_room.created_ns
-        assert choices[1:] == (Adopted(None), {"S03-Z"}) and choices.current.signs
+        assert choices[1:] == (Adopted(None), {"S03-Z"}, None) and choices.current.signs
         assert store.state.recorders == RECORDERS and "goes on with its calibration" in warnings
     store.discard()
     assert restart(spec)[:2] == (Choices(Adopted(None)), "")
