@@ -15,6 +15,7 @@ from ..core.block import Array
 from ..core.errors import listing
 from ..core.layout import Layout
 from .geometry.checks import geometry_warnings
+from .geometry.smooth_fields import fit_up_to_signs, smooth_fields
 from .numerics.spectra import hann_spectrum, in_band, noise_floor, unit_band
 
 log = logging.getLogger(__name__)
@@ -132,13 +133,13 @@ def _find_inverted(positions: Array, orientations: Array, spectra: Array) -> Arr
 
     Only frequencies count at which such a field explains the other channels.
     """
-    basis = _smooth_fields(positions, orientations)
+    basis = smooth_fields(positions, orientations)
     level = np.median(np.abs(spectra), axis=0)
     edges = np.unique(np.geomspace(2, len(level), 48).astype(int))
     agreement, weight, clearest = np.zeros((3, len(positions)))
     for low, high in pairwise(edges):
         measured = spectra[:, low + level[low:high].argmax()]
-        fitted, signs = _fit_up_to_signs(basis, measured)
+        fitted, signs = fit_up_to_signs(basis, measured)
         power = np.abs(fitted) ** 2
         misfit = np.mean(np.abs(signs * measured - fitted) ** 2) + 1e-3 * power.mean()
         # The fit must explain over 90 % of the power, with most channels as they are.
@@ -147,25 +148,3 @@ def _find_inverted(positions: Array, orientations: Array, spectra: Array) -> Arr
             weight += power / misfit
             clearest = np.maximum(clearest, power / misfit)
     return np.flatnonzero((agreement < -0.5 * weight) & (clearest > 4))
-
-
-def _fit_up_to_signs(basis: Array, measured: Array) -> tuple[Array, Array]:
-    """The fitted field, and the sign by which each channel agrees with it best."""
-    fitted, signs = measured, np.ones(len(measured))
-    for _ in range(4):
-        fitted = basis @ (basis.T @ (signs * measured))
-        signs = np.where(np.real(measured * fitted.conj()) < 0, -1.0, 1.0)
-    return fitted, signs
-
-
-def _smooth_fields(positions: Array, orientations: Array) -> Array:
-    """Orthonormal (channels, patterns): uniform fields and, given channels enough, gradients."""
-    patterns = [orientations]
-    if len(positions) >= 32:
-        r = (positions - positions.mean(axis=0)) / 0.1
-        outer = orientations[:, :, None] * r[:, None, :]
-        # With no curl and no divergence, a gradient is symmetric and has no trace.
-        patterns += [outer[:, i, j] + outer[:, j, i] for i, j in ((0, 1), (0, 2), (1, 2))]
-        patterns += [outer[:, i, i] - outer[:, 2, 2] for i in (0, 1)]
-    left, strengths, _ = np.linalg.svd(np.column_stack(patterns), full_matrices=False)
-    return left[:, strengths > 1e-6 * strengths[0]]
